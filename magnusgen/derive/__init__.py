@@ -1,0 +1,1 @@
+"""The mathematics of a step: Magnus terms, noise and break points."""

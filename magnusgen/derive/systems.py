@@ -1,0 +1,122 @@
+"""Everything that a system's generated module needs, computed before any of it is written."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from scipy.sparse import csgraph
+
+from magnusgen.derive.expansion import Expansion, diffusion
+from magnusgen.derive.features import Features, features, table_spans
+from magnusgen.derive.options import Options
+from magnusgen.errors import ModelError
+from magnusgen.model.calculus import slope
+from magnusgen.model.coefficients import Coefficient
+from magnusgen.model.nonlinear import distances
+from magnusgen.model.symbols import t
+from magnusgen.model.system import System
+
+UNROLLED = 8  # Up to this many states, the ensemble update is written out.
+_SCALAR_STATES, _SCALAR_FUNCTIONS = 16, 12  # Past these, quadrature of whole matrices is cheaper.
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Where a transition's S, noise factor F and b can be nonzero."""
+
+    S: np.ndarray
+    F: np.ndarray
+    b: np.ndarray
+
+
+@dataclass(frozen=True)
+class SystemPlan:
+    """With a force, the linear system gains two states for each that feels it: z' = L z + u and
+    u' = v. Its transition then holds the weights of the exponential Runge–Kutta rule."""
+
+    system: System
+    options: Options
+    drift: Coefficient
+    forcing: Coefficient
+    noise: Coefficient
+    noise_rate: Coefficient
+    constant: bool
+    expansion: Expansion | None  # None if the step has no use for one
+    terms: int
+    exact: bool
+    features: Features
+    tables: list[tuple[str, float, float]]
+    patterns: Patterns | None
+    forced: list[int]
+    integrals: list[sp.Integral]
+    barriers: list[sp.Expr]
+    cuts: bool
+
+
+def plan_system(system: System, options: Options) -> SystemPlan:
+    kind = system._noise_kind
+    if options.method == "euler-balanced" and kind in ("Q", "QQT"):
+        raise ModelError(
+            f"method='euler-balanced' corrects the noise so as to keep C, and this model has {kind}; "
+            "give C, or use method='euler'"
+        )
+    linear = [x for part in (system._drift, system._forcing, system._noise) for x in part.expressions()]
+    constant = not any(t in expr.free_symbols for expr in linear)
+    forced = [int(i) for i in np.flatnonzero(system._force.pattern())]
+    integrals = list(sp.ordered(set().union(*[x.atoms(sp.Integral) for x in system.observables.values()])))
+    barriers = [] if system.until is None else distances(system.until)
+    stepped = [*system._force.expressions(), *[each.function for each in integrals], *barriers]
+    jumps = features(stepped, system.states).keys() & {"switch", "stair"}
+    drift, forcing, noise = _enlarged(system, forced)
+    expansion = None if constant or options.method != "magnus" else _expansion(system, drift, forcing, noise)
+    commutes = constant or (expansion is not None and expansion.commutes)
+    plain = options.method == "magnus" and not options.exponential and options.forcing == "magnus"
+    return SystemPlan(
+        system=system,
+        options=options,
+        drift=drift,
+        forcing=forcing,
+        noise=noise,
+        noise_rate=noise.map(slope) if kind == "C" else Coefficient(noise.shape),
+        constant=constant,
+        expansion=expansion if commutes or options.terms <= 2 else None,
+        terms=1 if commutes else options.terms,
+        exact=commutes and plain,
+        features=features(linear + stepped if jumps else linear, system.states),
+        tables=table_spans([*linear, *stepped, *system.observables.values()]),
+        patterns=_patterns(system) if system.n <= UNROLLED else None,
+        forced=forced,
+        integrals=integrals,
+        barriers=barriers,
+        cuts=bool(jumps),
+    )
+
+
+def _enlarged(system: System, forced: list[int]) -> tuple[Coefficient, Coefficient, Coefficient]:
+    n, m = system.n, len(forced)
+    size, entries = n + 2 * m, dict(system._drift.entries)
+    for j, i in enumerate(forced):
+        entries[i, n + j] = entries[n + j, n + m + j] = sp.S.One
+    columns = size if system._noise_kind in ("C", "QQT") else system._noise.shape[1]
+    return (
+        Coefficient((size, size), entries, system._drift.bulk),
+        Coefficient((size, 1), system._forcing.entries, system._forcing.bulk),
+        Coefficient((size, columns), system._noise.entries, system._noise.bulk),
+    )
+
+
+def _expansion(system: System, drift: Coefficient, forcing: Coefficient, noise: Coefficient) -> Expansion | None:
+    if system._force or system.n > _SCALAR_STATES or drift.bulk or noise.bulk:
+        return None
+    expansion = Expansion.of(drift, diffusion(system), forcing)
+    return expansion if len(expansion.functions) <= _SCALAR_FUNCTIONS else None
+
+
+def _patterns(system: System) -> Patterns:
+    coupled, noise = system._drift.pattern(), system._noise.pattern()
+    reach = np.isfinite(csgraph.shortest_path(coupled))
+    sources = noise @ noise.T
+    noisy = reach @ sources.diagonal()
+    _, group = csgraph.connected_components(reach @ sources @ reach.T)
+    factor = np.equal.outer(group, group) & np.outer(noisy, noisy)
+    return Patterns(reach, factor, reach @ system._forcing.pattern()[:, 0])

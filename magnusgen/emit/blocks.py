@@ -1,0 +1,183 @@
+"""The bodies of routines, as lines of source."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from magnusgen.derive.integrals import MID
+from magnusgen.emit.names import identifiers
+from magnusgen.emit.printer import Printer, literal
+from magnusgen.model.symbols import h, t
+from magnusgen.model.tables import Signal
+
+WIDTH = 88
+_WRITTEN_OUT = 100  # Past this many entries, those of one form share a loop.
+
+Target = tuple[str, tuple[int, ...]]  # an array and an index into it
+Assignment = tuple[str, sp.Basic]
+
+
+class Layout:
+    """The vector p: the parameters, and then the numbers that routines look up."""
+
+    def __init__(self, parameters: Sequence[sp.Symbol], variables: Sequence[sp.Symbol]) -> None:
+        self.slots = {symbol: i for i, symbol in enumerate(parameters)}
+        symbols = [*parameters, *variables]
+        self.names = dict(zip(symbols, identifiers(s.name for s in symbols), strict=True))
+        self._parts: list[np.ndarray] = []
+        self._size = len(parameters)
+        self._tables: dict[Signal, int] = {}
+
+    def store(self, numbers: Any) -> int:
+        """Append numbers to p, and return where they start."""
+        self._parts.append(np.ravel(numbers).astype(float))
+        self._size += self._parts[-1].size
+        return self._size - self._parts[-1].size
+
+    def table(self, signal: Signal) -> int:
+        if signal not in self._tables:
+            self._tables[signal] = self.store(signal.stored())
+        return self._tables[signal]
+
+    @property
+    def data(self) -> np.ndarray:
+        return np.concatenate([np.empty(0), *self._parts])
+
+
+def statement(start: str, value: str, end: str = "") -> list[str]:
+    """`start`, `value` and `end` on one line, or on several if they are too long."""
+    if len(start) + len(value) + len(end) <= WIDTH - 8:
+        return [start + value + end]
+    words = []
+    for term in re.split(r" (?=[-+] )", value):
+        words += [term] if len(term) <= WIDTH - 12 else re.split(r"(?<![-+*/]) ", term)
+    return [f"{start}(", *indented(filled(words, WIDTH - 12)), f"){end}"]
+
+
+def filled(words: Iterable[str], width: int) -> list[str]:
+    """Lines of the words, none of which is broken."""
+    lines: list[str] = []
+    for word in words:
+        if lines and len(lines[-1]) + len(word) < width:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return lines
+
+
+def indented(lines: Iterable[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+class Block:
+    """Statements that name the parameters they use, and compute each shared term once.
+
+    `inputs` gives the source of the symbols that vary within the routine's loop. What does not
+    depend on them is computed before it.
+    """
+
+    def __init__(self, layout: Layout, inputs: Mapping[sp.Basic, str] | None = None, known: Mapping[sp.Basic, str] | None = None) -> None:
+        self._layout, self._inputs = layout, dict(inputs or {})
+        self._names: dict[sp.Basic, str] = {t: "t", h: "h", **(known or {})}
+        self._uses: Counter[sp.Basic] = Counter()
+        self._hoisted: set[sp.Basic] = set()
+        self._temporaries = 0
+        self._print = Printer(self._name, layout.table)
+        self._parameters: dict[int, str] = {}
+        self._before: list[str] = []
+        self._within: list[str] = []
+
+    def _varies(self, node: sp.Basic) -> bool:
+        return bool(self._inputs) and not node.free_symbols.isdisjoint(self._inputs)
+
+    def _count(self, node: sp.Basic, in_loop: bool) -> None:
+        if node.is_Atom:
+            return
+        varies = self._varies(node)
+        if in_loop and not varies:
+            self._hoisted.add(node)
+        self._uses[node] += 1
+        for arg in node.args if self._uses[node] == 1 else ():
+            self._count(arg, varies)
+
+    def _name(self, node: Any) -> str | None:
+        if node in self._names:
+            return self._names[node]
+        if node in self._layout.slots:
+            self._parameters[self._layout.slots[node]] = name = self._layout.names[node]
+        elif node == MID:
+            self._before.append(f"{(name := 'mid')} = t + h / 2.0")
+        elif node in self._inputs:
+            name = self._layout.names.get(node) or self._temporary()
+            self._within.append(f"{name} = {self._inputs[node]}")
+        elif (self._uses[node] > 1 or node in self._hoisted) and _is_worth_a_name(node):
+            text, name = self._print.spelt_out(node)[0], self._temporary()
+            (self._within if self._varies(node) else self._before).extend(statement(f"{name} = ", text))
+        else:
+            return None
+        self._names[node] = name
+        return name
+
+    def _temporary(self) -> str:
+        self._temporaries += 1
+        return f"v{self._temporaries}"
+
+    def lines(self, assignments: Sequence[Assignment], loop: str | None = None) -> list[str]:
+        """Each assignment's text is the start of a statement, such as `x = `, or holds `{}`."""
+        for _, expr in assignments:
+            self._count(expr, loop is not None)
+        results = []
+        for start, expr in assignments:
+            before, _, after = start.partition("{}")
+            results += statement(before, self._print(expr), after)
+        body = self._within + results
+        unpacked = [f"{name} = p[{slot}]" for slot, name in sorted(self._parameters.items())]
+        return unpacked + self._before + ([loop, *indented(body)] if loop and body else body)
+
+
+def _is_worth_a_name(node: Any) -> bool:
+    if node.is_Mul and len(node.args) == 2 and node.args[0] == -1 and node.args[1].is_Atom:
+        return False
+    reciprocal = node.is_Pow and node.exp == -1
+    return isinstance(node, sp.Expr) and not reciprocal
+
+
+def element(target: Target) -> str:
+    return f"{target[0]}[{', '.join(map(str, target[1]))}]"
+
+
+def assigned(layout: Layout, entries: Mapping[Target, sp.Expr], more: Sequence[Assignment] = ()) -> list[str]:
+    """Lines that fill arrays. Their number, and so the compile time, does not grow with a chain."""
+    groups: dict[tuple[str, str], list[tuple[Target, list[float]]]] = {}
+    for target, expr in entries.items() if len(entries) > _WRITTEN_OUT else ():
+        form, numbers = _form(layout, expr, len(target[1]))
+        groups.setdefault((target[0], form), []).append((target, numbers))
+    loops, alone = [], dict(entries)
+    for (array, form), members in groups.items():
+        if len(members) >= 4:
+            rows = np.array([[*target[1], *numbers] for target, numbers in members])
+            start, dimensions = layout.store(rows), len(members[0][0][1])
+            index = ", ".join(["int(p[at])", "int(p[at + 1])"][:dimensions])
+            loops.append(f"for at in range({start}, {start + rows.size}, {rows.shape[1]}):")
+            loops += indented(statement(f"{array}[{index}] = ", form))
+            for target, _ in members:
+                del alone[target]
+    return loops + Block(layout).lines([*((f"{element(x)} = ", expr) for x, expr in alone.items()), *more])
+
+
+def _form(layout: Layout, expr: sp.Expr, skipped: int) -> tuple[str, list[float]]:
+    """The expression's text with its numbers and parameters looked up in p, and those numbers."""
+    numbers: list[float] = []
+
+    def named(node: Any) -> str | None:
+        if not (node in layout.slots or node.is_Number):
+            return "t" if node == t else None
+        numbers.append(layout.slots[node] if node.is_Symbol else float(literal(node).replace("math.", "")))
+        cell = f"p[at + {skipped + len(numbers) - 1}]"
+        return f"p[int({cell})]" if node.is_Symbol else cell
+
+    return Printer(named, layout.table)(expr), numbers

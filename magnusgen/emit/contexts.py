@@ -1,0 +1,102 @@
+"""What the templates lay out: each routine's body, and the facts that the runtime needs."""
+
+from typing import Any
+
+import sympy as sp
+
+from magnusgen.derive.fields import FieldPlan
+from magnusgen.derive.integrals import single_integral
+from magnusgen.derive.options import Options
+from magnusgen.derive.systems import SystemPlan
+from magnusgen.emit import lanes, routines
+from magnusgen.emit.blocks import Block, Layout
+from magnusgen.model.symbols import k
+
+Bodies = dict[str, list[str]]
+Facts = dict[str, Any]
+
+
+def _scheme(options: Options) -> Facts:
+    return {"method": options.method, "pade": options.exponential, "forcing": options.forcing}
+
+
+def _expansion(layout: Layout, plan: SystemPlan) -> Bodies:
+    expansion = plan.expansion
+    if expansion is None:
+        return {}
+    pairs = expansion.brackets if plan.terms > 1 else {}
+    if plan.options.integrals == "auto":
+        singles = [expansion.single(j) for j in range(len(expansion.functions))]
+        closed = routines.integrals(layout, singles, {pair: expansion.double(pair) for pair in pairs})
+    return {
+        "basis": routines.vector(layout, "g", expansion.functions),
+        "integrals": closed if plan.options.integrals == "auto" else [],
+        "omega1": routines.omega1(layout, expansion),
+        "omega2": routines.omega2(layout, expansion) if pairs else [],
+    }
+
+
+def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
+    system = plan.system
+    layout = Layout(list(system.params), system.states)
+    force = [system._force.matrix[i] for i in plan.forced]
+    bodies = {
+        "coefficients": routines.matrices(layout, L=plan.drift, f=plan.forcing) or ["pass"],
+        "noise": routines.matrices(layout, N=plan.noise),
+        "noise_rate": routines.matrices(layout, out=plan.noise_rate),
+        "features": routines.features(layout, plan.features),
+        **_expansion(layout, plan),
+        "advance": lanes.advance(plan.patterns) if plan.patterns else [],
+        "accumulate": lanes.accumulate(system.n) if plan.patterns else [],
+        "force": lanes.rows(layout, plan, force),
+        "integrands": lanes.rows(layout, plan, [each.function for each in plan.integrals]),
+        "observe": lanes.observe(layout, plan),
+        "barriers": lanes.barriers(layout, plan),
+    }
+    if system._noise_kind != "none":
+        bodies["noise"] = bodies["noise"] or ["pass"]
+    facts = {
+        "states": [state.name for state in system.states],
+        "noise": system._noise_kind,
+        "noise_columns": plan.noise.shape[1],
+        "constant": plan.constant,
+        "exact": plan.exact,
+        "terms": plan.terms,
+        "basis_size": len(plan.expansion.functions) if plan.expansion else 0,
+        "forced": plan.forced,
+        "integrands": len(plan.integrals),
+        "observables": list(system.observables),
+        "barriers": len(plan.barriers),
+        "cuts": plan.cuts,
+    }
+    return layout, bodies, facts | _scheme(plan.options)
+
+
+def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
+    field, axes = plan.field, plan.field._axes
+    wavenumbers = [*[k(axis.coordinate) for axis in axes], *[axis.odd for axis in axes]]
+    layout = Layout(list(field.params), [*field.grid, *wavenumbers])
+
+    def looped(array: str, symbols: list[sp.Symbol], results: dict[str, sp.Expr]) -> list[str]:
+        inputs = {symbol: f"{array}[{r}, m]" for r, symbol in enumerate(symbols)}
+        kept = [(f"{target} = ", expr) for target, expr in results.items() if not expr.is_zero]
+        return Block(layout, inputs).lines(kept, f"for m in range({array}.shape[1]):")
+
+    parts = {f"{x}[{j}, m]": s[i] for j, s in enumerate(plan.symbols) for i, x in enumerate(("re", "im"))}
+    singles = [single_integral(g) for g in plan.functions]
+    bodies = {
+        "symbol": looped("k", wavenumbers, parts),
+        "variance": looped("k", wavenumbers, {"out[m]": field.C}),
+        "variance_rate": looped("k", wavenumbers, {"out[m]": plan.variance_rate}),
+        "forcing": looped("at", list(field.grid), {"out[m]": field.f}),
+        "features": routines.features(layout, plan.features),
+        "basis": routines.vector(layout, "g", plan.functions),
+        "integrals": routines.integrals(layout, singles, {}) if plan.options.integrals == "auto" else [],
+    }
+    facts = {
+        "grid": [(axis.coordinate.name, axis.length, axis.points) for axis in axes],
+        "noise": "C",
+        "terms": plan.options.terms,
+        "basis_size": len(plan.functions),
+    }
+    return layout, bodies, facts | _scheme(plan.options)

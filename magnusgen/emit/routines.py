@@ -1,0 +1,71 @@
+"""The routines that systems and fields share, and those of a system's linear step."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sympy as sp
+
+from magnusgen.derive.expansion import Expansion, Pair
+from magnusgen.derive.features import Features
+from magnusgen.derive.integrals import ClosedForm
+from magnusgen.emit.blocks import Assignment, Block, Layout, Target, assigned, element
+from magnusgen.model.coefficients import Coefficient
+from magnusgen.model.symbols import Own
+
+
+def _target(array: str, at: tuple[int, int]) -> Target:
+    return array, at[:1] if array == "f" else at
+
+
+def matrices(layout: Layout, **arrays: Coefficient) -> list[str]:
+    entries: dict[Target, sp.Expr] = {}
+    scattered: list[Assignment] = []
+    for array, matrix in arrays.items():
+        matrix = Coefficient.of(matrix.matrix) if array == "f" and matrix.bulk else matrix
+        entries |= {_target(array, at): expr for at, expr in matrix.entries.items()}
+        for factor, part in matrix.bulk:
+            start = layout.store(np.column_stack([*part.coords, part.data]))
+            scattered.append((f"rt.scatter({array}, {{}}, p, {start}, {part.nnz})", factor))
+    return assigned(layout, entries, scattered)
+
+
+def vector(layout: Layout, array: str, exprs: Sequence[sp.Expr]) -> list[str]:
+    return assigned(layout, {(array, (i,)): expr for i, expr in enumerate(exprs)})
+
+
+def features(layout: Layout, found: Features) -> list[str]:
+    return vector(layout, "out", [expr for exprs in found.values() for expr in exprs])
+
+
+def _guarded(form: ClosedForm | None) -> sp.Expr:
+    if form is None or not form.conditions:
+        return sp.nan if form is None else form.value
+    safe = sp.And(*form.conditions, evaluate=False) if len(form.conditions) > 1 else next(iter(form.conditions))
+    return sp.Piecewise((form.value, safe), (sp.nan, True), evaluate=False)
+
+
+def integrals(
+    layout: Layout, singles: Sequence[ClosedForm | None], doubles: Mapping[Pair, ClosedForm | None]
+) -> list[str]:
+    forms = {f"single[{j}] = ": form for j, form in enumerate(singles)}
+    forms |= {f"double[{j}, {k}] = ": form for (j, k), form in doubles.items()}
+    return Block(layout).lines([(start, _guarded(form)) for start, form in forms.items()])
+
+
+def _combination(layout: Layout, terms: Mapping[str, Sequence[Coefficient]]) -> list[str]:
+    weights = {Own(source): source for source in terms}
+    sums: dict[Target, list[sp.Expr]] = {}
+    for weight, generator in zip(weights, terms.values(), strict=True):
+        for array, matrix in zip("LDf", generator, strict=True):
+            for at, expr in matrix.entries.items():
+                sums.setdefault(_target(array, at), []).append(expr * weight)
+    order = sorted(sums, key=lambda target: ("LDf".index(target[0]), target[1]))
+    return Block(layout, known=weights).lines([(f"{element(x)} = ", sp.Add(*sums[x])) for x in order])
+
+
+def omega1(layout: Layout, expansion: Expansion) -> list[str]:
+    return _combination(layout, {f"single[{j}]": g for j, g in enumerate(expansion.generators)})
+
+
+def omega2(layout: Layout, expansion: Expansion) -> list[str]:
+    return _combination(layout, {f"double[{j}, {k}]": g for (j, k), g in expansion.brackets.items()})

@@ -1,0 +1,175 @@
+"""A fluctuating scalar field on a periodic box."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from magnusgen.errors import ModelError
+from magnusgen.model import lattice
+from magnusgen.model.base import Definition
+from magnusgen.model.calculus import tidy
+from magnusgen.model.expressions import expression
+from magnusgen.model.lattice import Axis, Orders
+from magnusgen.model.noise import value_of
+from magnusgen.model.scope import Scope, name_of
+from magnusgen.model.symbols import Wavenumber, t
+from magnusgen.model.system import System
+from magnusgen.parameters import real_array
+
+SPACES = ("fd2", "spectral")
+
+
+class Field(Definition):
+    """∂w/∂t = L w + f + noise, for a real field on a periodic box in 1 to 3 dimensions.
+
+    Args:
+        w: The field, as in `sympy.Function("w")(x, y)`.
+        L: An expression that is linear in `w` and its derivatives in space.
+        f: The forcing, in the coordinates, `t` and the parameters.
+        C: Each Fourier mode's variance ⟨|ŵ|²⟩, with numpy's `norm="forward"`. It may use `t`,
+            the parameters and the wavenumbers `k(x)`.
+        grid: `(length, points)` for each coordinate, in the order of the arrays' axes.
+        space: "fd2" (centred second-order differences) or "spectral".
+        params: A default value for every other symbol, keyed by the symbol or its name.
+        name: A name for messages and results.
+    """
+
+    w: sp.Expr
+    L: sp.Expr
+    f: sp.Expr
+    C: sp.Expr
+    space: str
+    _axes: tuple[Axis, ...]
+    _terms: dict[Orders, sp.Expr]  # the coefficient of each derivative
+
+    def __init__(
+        self,
+        w: Any,
+        L: Any,
+        f: Any = None,
+        *,
+        C: Any,
+        grid: Mapping[Any, tuple[float, int]],
+        space: str = "fd2",
+        params: Mapping[Any, Any] | None = None,
+        name: str = "field",
+    ) -> None:
+        if space not in SPACES:
+            raise ModelError(f"space must be one of {SPACES}, not {space!r:.60}")
+        names = _coordinates(w, grid)
+        scope = Scope(params, grid, "coordinate")
+        operator = expression(L, "L")
+        terms = _terms(operator, expression(w, "w"), names)
+        homogeneous = "C is a Fourier mode's variance, so use the wavenumber k(x) instead"
+        self._set(
+            name=name,
+            w=w,
+            L=operator,
+            space=space,
+            _terms={orders: scope.bind(c, "L", variables=None) for orders, c in terms.items()},
+            f=scope.bind(expression(0 if f is None else f, "f"), "f", variables=None),
+            C=scope.bind(expression(C, "C"), "C", variables=homogeneous, wavenumbers=True),
+            _axes=tuple(map(_axis, scope.variables(), grid.values())),
+            _parameters=scope.parameters(),
+        )
+        _require_variance(self.C, self.params)
+
+    @property
+    def grid(self) -> dict[sp.Symbol, tuple[float, int]]:
+        return {axis.coordinate: (axis.length, axis.points) for axis in self._axes}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.points for axis in self._axes)
+
+    def to_system(self) -> System:
+        """The same field as a `System` on the flattened (C-order) grid.
+
+        Only this route takes coefficients that vary in space.
+        """
+        return System(
+            lattice.operator(self._terms, self._axes, self.space),
+            lattice.sampled(self.f, self._axes),
+            C=lattice.covariance(self.C, self._axes),
+            params=self.params,
+            name=self.name,
+        )
+
+    def _parts(self) -> dict[str, Any]:
+        return {rf"\partial_t {sp.latex(self.w)} - \text{{noise}}": self.L + self.f, "C": self.C}
+
+    def _fingerprint(self) -> str:
+        mathematics = sp.srepr([*self._terms.items(), self.f, self.C])
+        return repr((self.name, mathematics, self._axes, self.space, self._parameters))
+
+    def __repr__(self) -> str:
+        grid = "×".join(map(str, self.shape))
+        return f"<Field {self.name!r}: grid {grid}, {self.space}, params {dict(self.params)}>"
+
+
+def _coordinates(w: Any, grid: Any) -> list[str]:
+    if not isinstance(w, AppliedUndef) or not all(arg.is_Symbol for arg in w.args):
+        raise ModelError(f"w must be a function of coordinates, as Function('w')(x, y), not {w!r:.60}")
+    if not isinstance(grid, Mapping) or not 1 <= len(grid) <= 3:
+        raise ModelError(f"grid must map 1 to 3 coordinates to (length, points), not {grid!r:.60}")
+    names = [name_of(key, "coordinates") for key in grid]
+    if sorted(names) != sorted(arg.name for arg in w.args if arg.name != "t"):
+        raise ModelError(f"grid has the coordinates {names}, and the field is {w}; make them agree")
+    return names
+
+
+def _axis(coordinate: sp.Symbol, extent: Any) -> Axis:
+    try:
+        length, points = real_array(extent, "grid").tolist()
+        if length > 0 and points >= 1 and points == int(points):
+            return Axis(coordinate, length, int(points))
+    except (ValueError, TypeError):
+        pass
+    raise ModelError(
+        f"grid[{coordinate}] must be (length, points), a positive number and a positive whole "
+        f"number, not {extent!r:.60}"
+    )
+
+
+def _terms(operator: sp.Expr, w: sp.Expr, names: list[str]) -> dict[Orders, sp.Expr]:
+    slots = {}
+    for node in [*sp.ordered(operator.atoms(sp.Derivative)), w]:
+        counts = {x.name: int(count) for x, count in getattr(node, "variable_count", ())}
+        if getattr(node, "expr", w) != w or set(counts) - set(names):
+            raise ModelError(f"L holds {node}; it may hold only {w} and its derivatives in {names}")
+        slots[node] = sp.Dummy(), tuple(counts.get(name, 0) for name in names)
+    unknowns = [unknown for unknown, _ in slots.values()]
+    flat = operator.xreplace({node: unknown for node, (unknown, _) in slots.items()})
+    terms: dict[Orders, sp.Expr] = {}
+    for node, (unknown, orders) in slots.items():
+        coefficient = flat.diff(unknown)
+        if coefficient.has(*unknowns):
+            raise ModelError(
+                f"L is not linear in {node}; linearise it, or write the grid as a System and give "
+                "the nonlinear term as force="
+            )
+        terms[orders] = terms.get(orders, 0) + coefficient
+    rest = flat.xreplace(dict.fromkeys(unknowns, sp.S.Zero))
+    if rest != 0:
+        raise ModelError(f"L has the term {rest}, which does not multiply {w}; move it to f")
+    return {orders: terms[orders] for orders in sorted(terms) if terms[orders] != 0}
+
+
+def _require_variance(variance: sp.Expr, defaults: Mapping[sp.Symbol, float]) -> None:
+    if variance.free_symbols <= set(defaults) and not value_of(variance, defaults) >= 0:
+        raise ModelError(f"C = {variance} is a variance; make it a finite number, at least 0")
+    wavenumbers = sorted(variance.atoms(Wavenumber), key=str)
+    mirror = variance.xreplace({k: -k for k in wavenumbers})
+    if tidy(variance - mirror) == 0:
+        return
+    for size in (0.013, 0.37, 1.9, 23.0):
+        values = {**defaults, t: 0.3, **{k: size * (1 + i / 3) for i, k in enumerate(wavenumbers)}}
+        here, there = value_of(variance, values), value_of(mirror, values)
+        if math.isfinite(here + there) and not math.isclose(here, there, rel_tol=1e-10):
+            raise ModelError(
+                f"C = {variance} changes when k changes sign, and a real field has one variance "
+                "at k and −k; make C even, as with k**2 or Abs(k)"
+            )

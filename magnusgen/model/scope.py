@@ -1,0 +1,102 @@
+"""Which symbols a model may use. Symbols are told apart by name."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import sympy as sp
+
+from magnusgen.errors import ModelError
+from magnusgen.model.expressions import require_defined
+from magnusgen.model.symbols import Own, Wavenumber, t
+from magnusgen.parameters import ASSUMPTIONS, Parameter, unknown_name
+
+
+def name_of(key: Any, label: str) -> str:
+    if not isinstance(key, str | sp.Symbol):
+        raise ModelError(f"{label} must be symbols or strings, not {key!r:.60}")
+    name = key if isinstance(key, str) else key.name
+    if name == "t":
+        raise ModelError(f"{label} cannot include t, which is time; choose another name")
+    return str(name)
+
+
+class Scope:
+    """A model's parameters and variables: its states, or a field's coordinates."""
+
+    def __init__(self, params: Any, variables: Iterable[Any], kind: str) -> None:
+        if not isinstance(params, Mapping | None):
+            raise ModelError(f"params must map symbols to default values, not {params!r:.60}")
+        self._kind = kind
+        self._defaults: dict[str, Any] = {}
+        self._symbols: dict[str, sp.Symbol] = {}
+        self._assumed: dict[str, set[str]] = {}
+        self._variables: list[str] = []
+        for key in variables:
+            self._variables.append(self._declare(key, f"{kind}s"))
+        for key, value in (params or {}).items():
+            self._defaults[self._declare(key, "params")] = value
+
+    def _declare(self, key: Any, label: str) -> str:
+        name = name_of(key, label)
+        if name in self._defaults or name in self._variables:
+            raise ModelError(f"{name!r} is declared twice among the {self._kind}s and params; rename one")
+        if isinstance(key, sp.Symbol):
+            self._met(key)
+        return name
+
+    def _met(self, symbol: sp.Symbol) -> sp.Symbol:
+        assumed = self._assumed.setdefault(symbol.name, set())
+        assumed.update(name for name in ASSUMPTIONS if getattr(symbol, f"is_{name}"))
+        if symbol.is_extended_real is False:
+            raise ModelError(f"the symbol {symbol.name!r} is declared not real; declare it real=True")
+        plain = sp.Symbol(symbol.name, real=True) if isinstance(symbol, Own) else symbol
+        return self._symbols.setdefault(symbol.name, plain)
+
+    def bind(self, expr: Any, label: str, *, variables: str | None, wavenumbers: bool = False) -> Any:
+        """`expr` in the scope's own symbols. Unless it is None, `variables` says why none may occur."""
+        require_defined(expr, label)
+        replacements = {}
+        for symbol in sorted(expr.free_symbols - {t}, key=sp.default_sort_key):
+            if isinstance(symbol, Wavenumber):
+                if not (wavenumbers and symbol.coordinate in self._variables):
+                    raise ModelError(
+                        f"{label} holds the wavenumber {symbol}; only a Field's C may, "
+                        "and only those of its grid's coordinates"
+                    )
+            elif symbol.name in self._variables and variables is not None:
+                raise ModelError(f"{label} holds the {self._kind} {symbol.name!r}; {variables}")
+            elif (own := self._met(symbol)) != symbol:
+                replacements[symbol] = own
+        return expr.xreplace(replacements)
+
+    def _symbol(self, name: str) -> sp.Symbol:
+        return self._symbols.setdefault(name, sp.Symbol(name, real=True))
+
+    def variables(self) -> tuple[sp.Symbol, ...]:
+        return tuple(map(self._symbol, self._variables))
+
+    def parameters(self) -> dict[sp.Symbol, Parameter]:
+        """Call once every expression is bound."""
+        undeclared = sorted(set(self._symbols) - set(self._defaults) - set(self._variables))
+        if undeclared:
+            raise ModelError(
+                f"undeclared symbols: {', '.join(map(repr, undeclared))}; give each a default in "
+                f"params ({unknown_name('symbol', undeclared[0], self._defaults)})"
+            )
+        return {self._symbol(name): self._parameter(name) for name in self._defaults}
+
+    def _parameter(self, name: str) -> Parameter:
+        assumed = self._assumed.get(name, set())
+        if assumed & {"positive", "negative"}:
+            assumed = assumed - {"nonnegative", "nonpositive", "nonzero"}
+        assumptions = tuple(each for each in ASSUMPTIONS if each in assumed)
+        try:
+            value = Parameter(name, 0.0, assumptions).admit(self._defaults[name])
+        except ValueError as error:
+            raise ModelError(str(error)) from None
+        if value.ndim:
+            raise ModelError(
+                f"the default of parameter {name!r} must be one number; "
+                "pass an array as params= when running, to sweep it"
+            )
+        return Parameter(name, float(value), assumptions)

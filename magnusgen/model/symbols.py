@@ -1,0 +1,26 @@
+"""Time, the step and the wavenumbers."""
+
+import sympy as sp
+
+
+class Own(sp.Symbol):
+    """A class of its own, so that a user's parameter of the same name is another symbol."""
+
+
+class Wavenumber(sp.Symbol):
+    """Likewise for a parameter named k_x."""
+
+    @property
+    def coordinate(self) -> str:
+        return self.name.removeprefix("k_")
+
+
+t = sp.Symbol("t", real=True)
+h = Own("h", positive=True)
+
+
+def k(coordinate: sp.Symbol | str) -> sp.Symbol:
+    """The wavenumber, 2π·m/length, that goes with a field's coordinate. For use in its C."""
+    if not isinstance(coordinate, sp.Symbol | str):
+        raise TypeError(f"k takes a coordinate of the grid, as in k(x), not {coordinate!r:.60}")
+    return Wavenumber(f"k_{getattr(coordinate, 'name', coordinate)}", real=True)

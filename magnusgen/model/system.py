@@ -1,0 +1,178 @@
+"""A linear stochastic system."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from magnusgen.errors import ModelError
+from magnusgen.model import frames
+from magnusgen.model.base import Definition
+from magnusgen.model.coefficients import Bind, Coefficient, read
+from magnusgen.model.noise import require_possible, symmetrised
+from magnusgen.model.nonlinear import read_observables, read_until
+from magnusgen.model.scope import Scope
+
+_LINEAR = "L, f and the noise depend on t and the parameters only; put nonlinear drift in force="
+DISPLAYED = 12  # Larger matrices are not written out.
+
+
+class System(Definition):
+    """dz = (L z + f) dt + Q dW. It is immutable, and checked when made.
+
+    Args:
+        L: The n×n drift matrix, in `t` and the parameters.
+        f: The forcing, of length n.
+        C: The covariance that the system keeps once it has it.
+        Q: The n×m noise matrix, in place of C.
+        QQT: The product Q Qᵀ, in place of either. With none of the three it is an ODE.
+        params: A default value for every other symbol, keyed by the symbol or its name.
+        states: Names or symbols for the components.
+        name: A name for messages and results.
+        force: A term added to the drift, of length n, which may be nonlinear in the states.
+        observables: Named expressions in the states, and in integrals `Integral(expr, t)`.
+        until: An inequality in the states; a path stops when it first holds.
+    """
+
+    states: tuple[sp.Symbol, ...]
+    until: Boolean | None
+    _drift: Coefficient
+    _forcing: Coefficient
+    _noise: Coefficient
+    _noise_kind: str
+    _force: Coefficient
+    _observables: dict[str, sp.Expr]
+
+    def __init__(
+        self,
+        L: Any,
+        f: Any = None,
+        *,
+        C: Any = None,
+        Q: Any = None,
+        QQT: Any = None,
+        params: Mapping[Any, Any] | None = None,
+        states: Sequence[Any] | None = None,
+        name: str = "system",
+        force: Any = None,
+        observables: Mapping[str, Any] | None = None,
+        until: Any = None,
+    ) -> None:
+        given = {kind: x for kind, x in {"C": C, "Q": Q, "QQT": QQT}.items() if x is not None}
+        if len(given) > 1:
+            raise ModelError(f"{' and '.join(given)} each set the noise; give only one of them")
+        kind = next(iter(given), "none")
+        scope = Scope(params, _listed(states), "state")
+        linear, free = partial(scope.bind, variables=_LINEAR), partial(scope.bind, variables=None)
+        drift = read(L, "L", linear)
+        n = drift.shape[0]
+        if drift.shape != (n, n):
+            raise ModelError(f"L has shape {drift.shape}; it must be square, a row for each state")
+        if states is not None and len(_listed(states)) != n:
+            raise ModelError(f"states has {len(_listed(states))} names and L {n} rows; name each once")
+        self._set(
+            name=name,
+            _drift=drift,
+            _forcing=_vector(f, "f", n, linear),
+            _noise=_noise(given[kind], kind, n, linear) if given else Coefficient((n, 0)),
+            _noise_kind=kind,
+            _force=_vector(force, "force", n, free),
+            _observables=read_observables(observables, free),
+            until=read_until(until, free),
+            states=scope.variables() or tuple(sp.Dummy(f"z{i}", real=True) for i in range(n)),
+            _parameters=scope.parameters(),
+        )
+        if kind in ("C", "QQT"):
+            self._set(name=name, _noise=symmetrised(self._noise, kind, self.params))
+            require_possible(drift, self._noise, kind, self.params)
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return len(self.states)
+
+    @property
+    def L(self) -> sp.ImmutableMatrix:
+        return self._drift.matrix
+
+    @property
+    def f(self) -> sp.ImmutableMatrix:
+        return self._forcing.matrix
+
+    @property
+    def C(self) -> sp.ImmutableMatrix | None:
+        return self._noise.matrix if self._noise_kind == "C" else None
+
+    @property
+    def Q(self) -> sp.ImmutableMatrix | None:
+        return self._noise.matrix if self._noise_kind == "Q" else None
+
+    @property
+    def QQT(self) -> sp.ImmutableMatrix | None:
+        return self._noise.matrix if self._noise_kind == "QQT" else None
+
+    @property
+    def force(self) -> sp.ImmutableMatrix | None:
+        return self._force.matrix if self._force else None
+
+    @property
+    def observables(self) -> Mapping[str, sp.Expr]:
+        return MappingProxyType(self._observables)
+
+    def transform(
+        self, R: Any, *, params: Mapping[Any, Any] | None = None, name: str | None = None
+    ) -> "System":
+        """The same process in the frame z̃ = R(t) z. `params` adds those that only R uses."""
+        merged = {symbol.name: (symbol, value) for symbol, value in self.params.items()}
+        merged |= {getattr(key, "name", key): (key, value) for key, value in (params or {}).items()}
+        defaults = dict(merged.values())
+        named = None if isinstance(self.states[0], sp.Dummy) else self.states
+        scope = Scope(defaults, named or (), "state")
+        frame = read(R, "R", partial(scope.bind, variables="R depends on t and parameters only"))
+        if frame.shape != (self.n, self.n):
+            raise ModelError(f"R has shape {frame.shape}; expected {(self.n, self.n)}, as L has")
+        moved = frames.transformed(self, frame.matrix)
+        return System(**moved, params=defaults, states=named, name=name or self.name)
+
+    def _parts(self) -> dict[str, Any]:
+        if self.n > DISPLAYED:
+            return {"n": self.n}
+        parts = {"z": sp.Matrix([sp.Symbol(s.name) for s in self.states]), "L": self.L, "f": self.f}
+        optional = {"C": self.C, "Q": self.Q, "Q Q^T": self.QQT, r"\text{force}": self.force}
+        return parts | {label: value for label, value in optional.items() if value is not None}
+
+    def _fingerprint(self) -> str:
+        matrices = [m.fingerprint() for m in (self._drift, self._forcing, self._noise, self._force)]
+        rest = sp.srepr([*self._observables.items(), self.until])
+        names = [state.name for state in self.states]
+        return repr((self.name, self._noise_kind, matrices, rest, names, self._parameters))
+
+    def __repr__(self) -> str:
+        noise = "no noise" if self._noise_kind == "none" else f"noise from {self._noise_kind}"
+        return f"<System {self.name!r}: n = {self.n}, {noise}, params {dict(self.params)}>"
+
+
+def _listed(states: Any) -> list[Any]:
+    if isinstance(states, str | sp.Symbol):
+        return [states]
+    if isinstance(states, set | frozenset) or not (states is None or sp.utilities.iterables.iterable(states)):
+        raise ModelError(f"states must be a list of names or symbols, in order, not {states!r:.60}")
+    return [] if states is None else list(states)
+
+
+def _vector(value: Any, label: str, n: int, bind: Bind) -> Coefficient:
+    vector = Coefficient((n, 1)) if value is None else read(value, label, bind, vector=True)
+    if vector.shape != (n, 1):
+        raise ModelError(f"{label} has shape {vector.shape}; expected {n} entries, one a state")
+    return vector
+
+
+def _noise(value: Any, kind: str, n: int, bind: Bind) -> Coefficient:
+    noise = read(value, kind, bind)
+    if noise.shape[0] != n or (kind != "Q" and noise.shape[1] != n):
+        expected = f"{n} rows, one a state" if kind == "Q" else f"({n}, {n}), as L has"
+        raise ModelError(f"{kind} has shape {noise.shape}; expected {expected}; see sympy.diag")
+    return noise

@@ -1,0 +1,1 @@
+"""Periodic fields, advanced mode by mode."""

@@ -1,0 +1,1 @@
+"""Compiling with numba: the decorators, the machine-code cache and the intrinsics."""

@@ -1,0 +1,130 @@
+"""Operations that numba lacks: calls by address, fused multiply-add, bit casts, C functions."""
+
+import ctypes
+from typing import Any
+
+import llvmlite.binding
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic as _intrinsic
+from numba.np.arrayobj import populate_array
+
+intrinsic: Any = _intrinsic
+
+
+def _call_by_address(returns: Any) -> Any:
+    @intrinsic
+    def call(typing: Any, address: Any, arguments: Any) -> Any:
+        kinds = tuple(types.unliteral(kind) for kind in arguments)
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            convention = context.call_conv
+            pointer = convention.get_function_type(returns, kinds).as_pointer()
+            callee = builder.inttoptr(values[0], pointer)
+            unpacked = cgutils.unpack_tuple(builder, values[1])
+            return convention.call_function(builder, callee, returns, kinds, unpacked)[1]
+
+        return returns(types.int64, arguments), lower
+
+    return call
+
+
+# call(address, (a, b, ...)): the callee must have been compiled for exactly these types.
+call = _call_by_address(types.none)
+call_for_status = _call_by_address(types.int64)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, rounded once where the processor can."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = ir.DoubleType()
+        kind = ir.FunctionType(double, [double] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
+        return builder.call(function, values)
+
+    return types.float64(types.float64, types.float64, types.float64), lower
+
+
+def _view(context: Any, builder: Any, signature: Any, source: Any, shape: list[Any]) -> Any:
+    result = context.make_array(signature.return_type)(context, builder)
+    strides = [context.get_constant(types.intp, 8)]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(length, strides[0]))
+    populate_array(result, source.data, shape, strides, strides[-1], meminfo=None)
+    return result._getvalue()
+
+
+@intrinsic
+def flat(typing: Any, array: Any) -> Any:
+    """A contiguous array of floats as a vector."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        return _view(context, builder, signature, source, [source.nitems])
+
+    return (types.float64[::1](array), lower) if array.layout == "C" else None
+
+
+@intrinsic
+def as_matrix(typing: Any, array: Any, rows: Any, columns: Any) -> Any:
+    """The floats from a contiguous array's start on, as a matrix."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        return _view(context, builder, signature, source, list(values[1:]))
+
+    return types.float64[:, ::1](array, types.intp, types.intp), lower
+
+
+def _bit_cast(source: Any, target: Any) -> Any:
+    @intrinsic
+    def cast(typing: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.bitcast(values[0], context.get_value_type(target))
+
+        return target(source), lower
+
+    return cast
+
+
+as_bits = _bit_cast(types.float64, types.uint64)
+as_float = _bit_cast(types.uint64, types.float64)
+
+
+def _capsule_address(capsule: object) -> int:
+    api = ctypes.pythonapi
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", api)
+    )
+    return int(pointer(capsule, name(capsule)))
+
+
+def link(symbol: str, capsule: object) -> None:
+    """Give a Cython function a name that cached machine code can find in any process."""
+    llvmlite.binding.add_symbol(symbol, _capsule_address(capsule))
+
+
+def fortran(symbol: str) -> Any:
+    """A caller for a Fortran routine: arrays go by address, and scalars by reference."""
+
+    @intrinsic
+    def call(typing: Any, arguments: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pointers = []
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True):
+                if isinstance(kind, types.Array):
+                    pointer = context.make_array(kind)(context, builder, value).data
+                else:
+                    pointer = cgutils.alloca_once_value(builder, value)
+                pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+            shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+            builder.call(cgutils.get_or_insert_function(builder.module, shape, symbol), pointers)
+            return context.get_dummy_value()
+
+        return types.none(arguments), lower
+
+    return call

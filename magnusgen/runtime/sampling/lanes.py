@@ -1,0 +1,148 @@
+"""Arithmetic on a block of paths. Component r of lane i is at [r·LANES + i].
+
+Small systems get `advance` and `accumulate` unrolled in their generated module; the ones here
+serve any size. They do not use BLAS, so that a path's bits do not depend on its neighbours.
+"""
+
+import numpy as np
+
+from magnusgen.runtime.abi import LANES, Array
+from magnusgen.runtime.native.intrinsics import fma
+from magnusgen.runtime.native.jit import inlined, kernel, summing_kernel
+
+Four = tuple[float, float, float, float]
+
+
+def aligned(rows: int, dtype: type = np.float64) -> Array:
+    """Zeroed rows of lanes that start on a cache line."""
+    spare: Array = np.zeros(rows * LANES + 8, dtype)
+    skip = -spare.ctypes.data % 64 // 8
+    return spare[skip : skip + rows * LANES]
+
+
+@kernel
+def copy_rows(out: Array, source: Array, rows: int, width: int) -> None:
+    for r in range(rows):
+        target, origin = out[r * LANES :], source[r * LANES :]
+        for i in range(width):
+            target[i] = origin[i]
+
+
+@kernel
+def add_mixed(out: Array, matrix: Array, source: Array, width: int) -> None:
+    """out += matrix · source, one entry at a time."""
+    for r in range(matrix.shape[0]):
+        for c in range(matrix.shape[1]):
+            weight = matrix[r, c]
+            if weight != 0.0:
+                target, origin = out[r * LANES :], source[c * LANES :]
+                for i in range(width):
+                    target[i] = fma(weight, origin[i], target[i])
+
+
+@kernel
+def all_finite(z: Array, rows: int, width: int) -> bool:
+    finite = True
+    for r in range(rows):
+        row = z[r * LANES :]
+        for i in range(width):
+            finite &= abs(row[i]) < np.inf
+    return finite
+
+
+@inlined
+def _four(matrix: Array, r: int, c: int) -> Four:
+    """Four entries of a row, with zeros beyond the matrix."""
+    n = len(matrix)
+    if r >= n:
+        return 0.0, 0.0, 0.0, 0.0
+    return (
+        matrix[r, c],
+        matrix[r, c + 1] if c + 1 < n else 0.0,
+        matrix[r, c + 2] if c + 2 < n else 0.0,
+        matrix[r, c + 3] if c + 3 < n else 0.0,
+    )
+
+
+@inlined
+def _dot(a: Four, x: Four, total: float) -> float:
+    return fma(a[3], x[3], fma(a[2], x[2], fma(a[1], x[1], fma(a[0], x[0], total))))
+
+
+@inlined
+def _column(rows: Array, i: int) -> Four:
+    return rows[i], rows[LANES + i], rows[2 * LANES + i], rows[3 * LANES + i]
+
+
+@kernel
+def _add_tiles(out: Array, matrix: Array, r: int, source: Array, width: int) -> None:
+    """Add four rows of matrix · source, a 4×4 tile at a time. `source` has finite padding."""
+    nothing = (0.0, 0.0, 0.0, 0.0)
+    for c in range(0, len(matrix), 4):
+        a, b = _four(matrix, r, c), _four(matrix, r + 1, c)
+        d, e = _four(matrix, r + 2, c), _four(matrix, r + 3, c)
+        if a == nothing and b == nothing and d == nothing and e == nothing:
+            continue
+        rows = source[c * LANES :]
+        for i in range(width):
+            x, y = _column(rows, i), _column(out, i)
+            out[i], out[LANES + i] = _dot(a, x, y[0]), _dot(b, x, y[1])
+            out[2 * LANES + i], out[3 * LANES + i] = _dot(d, x, y[2]), _dot(e, x, y[3])
+
+
+@kernel
+def advance(step: Array, z: Array, xi: Array, width: int) -> None:
+    """z ← S z + b + F ξ. The rows of `xi` beyond the normals are scratch."""
+    n = step.shape[1]
+    old, fresh = xi[(2 * n + 4) * LANES :], xi[(3 * n + 8) * LANES :]
+    copy_rows(old, z, n, width)
+    for r in range(0, n, 4):
+        for k in range(4):
+            row, value = fresh[k * LANES :], step[2 * n, min(r + k, n - 1)]
+            for i in range(width):
+                row[i] = value
+        _add_tiles(fresh, step[:n], r, old, width)
+        _add_tiles(fresh, step[n : 2 * n], r, xi, width)
+        copy_rows(z[r * LANES :], fresh, min(4, n - r), width)
+
+
+@inlined
+def _less(x: Four, shift: Four) -> Four:
+    return x[0] - shift[0], x[1] - shift[1], x[2] - shift[2], x[3] - shift[3]
+
+
+@inlined
+def _shifts(shift: Array, r: int) -> Four:
+    last = len(shift) - 1
+    return shift[r], shift[min(r + 1, last)], shift[min(r + 2, last)], shift[min(r + 3, last)]
+
+
+@inlined
+def _add_four(sums: Array, r: int, c: int, values: Four) -> None:
+    for k in range(4):
+        if c + k < sums.shape[1]:
+            sums[r, c + k] += values[k]
+
+
+@summing_kernel
+def accumulate(z: Array, shift: Array, sums: Array, width: int) -> None:
+    """Add the products of z − shift to the lower triangle of sums, and z − shift to its last row."""
+    n = len(shift)
+    for r in range(n):
+        row, total = z[r * LANES :], 0.0
+        for i in range(width):
+            total += row[i] - shift[r]
+        sums[n, r] += total
+    for r in range(0, n, 2):
+        rows, centre = z[r * LANES :], _shifts(shift, r)
+        for c in range(0, r + 2, 4):
+            columns, centres = z[c * LANES :], _shifts(shift, c)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+            for i in range(width):
+                x = _less(_column(columns, i), centres)
+                u, v = rows[i] - centre[0], rows[LANES + i] - centre[1]
+                a0, a1, a2, a3 = a0 + u * x[0], a1 + u * x[1], a2 + u * x[2], a3 + u * x[3]
+                b0, b1, b2, b3 = b0 + v * x[0], b1 + v * x[1], b2 + v * x[2], b3 + v * x[3]
+            _add_four(sums, r, c, (a0, a1, a2, a3))
+            if r + 1 < n:
+                _add_four(sums, r + 1, c, (b0, b1, b2, b3))

@@ -1,0 +1,1 @@
+"""From a model's coefficients to its transitions (S, Σ, b)."""

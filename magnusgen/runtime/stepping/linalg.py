@@ -1,0 +1,255 @@
+"""Dense linear algebra without allocation: loops for small or sparse matrices, else BLAS."""
+
+import math
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from magnusgen.runtime.abi import Array
+from magnusgen.runtime.native.intrinsics import flat, fma, fortran, link
+from magnusgen.runtime.native.jit import inlined, kernel
+from magnusgen.runtime.stepping.workspace import POWERS
+
+EPS = float(np.finfo(np.float64).eps)
+TINY = 1e-280  # Smaller entries of a propagator count as zero.
+
+link("magnusgen_dgemm", cython_blas.__pyx_capi__["dgemm"])
+link("magnusgen_dgesv", cython_lapack.__pyx_capi__["dgesv"])
+_dgemm, _dgesv = fortran("magnusgen_dgemm"), fortran("magnusgen_dgesv")
+_PLAIN, _TRANSPOSED = ord("N"), ord("T")
+
+
+@kernel
+def clear(a: Array) -> None:
+    values = flat(a)
+    for i in range(values.size):
+        values[i] = 0.0
+
+
+@kernel
+def assign(out: Array, factor: float, a: Array) -> None:
+    """out = factor·a."""
+    target, source = flat(out), flat(a)
+    for i in range(target.size):
+        target[i] = factor * source[i]
+
+
+@kernel
+def add(out: Array, factor: float, a: Array) -> None:
+    """out += factor·a."""
+    target, source = flat(out), flat(a)
+    for i in range(target.size):
+        target[i] = fma(factor, source[i], target[i])
+
+
+@kernel
+def all_finite(a: Array) -> bool:
+    values, finite = flat(a), True
+    for i in range(values.size):
+        finite &= abs(values[i]) < math.inf
+    return finite
+
+
+@kernel
+def set_identity(triple: Array) -> None:
+    clear(triple)
+    for i in range(triple.shape[1]):
+        triple[i, i] = 1.0
+
+
+@kernel
+def transpose(a: Array) -> None:
+    for i in range(len(a)):
+        for j in range(i):
+            a[i, j], a[j, i] = a[j, i], a[i, j]
+
+
+@kernel
+def add_symmetrised(out: Array, factor: float, a: Array) -> None:
+    """out += factor·(a + aᵀ)."""
+    for i in range(len(a)):
+        for j in range(len(a)):
+            out[i, j] += factor * (a[i, j] + a[j, i])
+
+
+@inlined
+def _is_dense(a: Array) -> bool:
+    values, count = flat(a), 0
+    for i in range(values.size):
+        count += values[i] != 0.0
+    return count * 8 > values.size
+
+
+@kernel
+def _add_product(out: Array, factor: float, a: Array, transposed: bool, b: Array) -> None:
+    n = len(a)
+    if n > 6 and _is_dense(a):
+        size, form = np.int32(n), np.uint8(_TRANSPOSED if transposed else _PLAIN)
+        _dgemm((np.uint8(_PLAIN), form, size, size, size, factor, b, size, a, size, 1.0, out, size))
+        return
+    for i in range(n):
+        for k in range(n):
+            if a[i, k] != 0.0:
+                weight = factor * a[i, k]
+                target, source = (out[k], b[i]) if transposed else (out[i], b[k])
+                for j in range(n):
+                    target[j] = fma(weight, source[j], target[j])
+
+
+@inlined
+def add_product(out: Array, factor: float, a: Array, b: Array) -> None:
+    """out += factor·a b, quickest when a is the sparser."""
+    _add_product(out, factor, a, np.bool_(False), b)
+
+
+@inlined
+def add_transposed_product(out: Array, factor: float, a: Array, b: Array) -> None:
+    """out += factor·aᵀ b."""
+    _add_product(out, factor, a, np.bool_(True), b)
+
+
+@kernel
+def multiply(out: Array, a: Array, b: Array) -> None:
+    clear(out)
+    add_product(out, 1.0, a, b)
+
+
+@kernel
+def add_applied(out: Array, factor: float, a: Array, x: Array) -> None:
+    """out += factor·a x, for vectors."""
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(len(x)):
+            total = fma(a[i, j], x[j], total)
+        out[i] += factor * total
+
+
+@kernel
+def add_congruence(out: Array, factor: float, s: Array, x: Array, scratch: Array) -> None:
+    """out += factor·s x sᵀ for symmetric x and out; out may be x."""
+    multiply(scratch, s, x)
+    transpose(scratch)
+    add_product(out, factor, s, scratch)
+    for i in range(len(out)):
+        for j in range(i):
+            out[i, j] = out[j, i] = 0.5 * out[i, j] + 0.5 * out[j, i]
+
+
+@kernel
+def solve(columns: Array, n: int, pivots: Array) -> None:
+    """Solve in place. The rows of `columns` are the n columns of a matrix, then right sides."""
+    total = len(columns)
+    if n > 24:
+        size = np.int32(n)
+        _dgesv((size, np.int32(total - n), columns, size, pivots, columns[n:], size, pivots[n:]))
+        if pivots[n] != 0:
+            columns[n, 0] = math.nan
+        return
+    for k in range(n):
+        lead, best = columns[k], k
+        for i in range(k + 1, n):
+            if abs(lead[i]) > abs(lead[best]):
+                best = i
+        if best != k:
+            for j in range(k, total):
+                columns[j, k], columns[j, best] = columns[j, best], columns[j, k]
+        inverse = 1.0 / lead[k]
+        # Gauss–Jordan: full-length columns suit the vector units better than a triangle.
+        lead[k] = 0.0
+        for j in range(k + 1, total):
+            column = columns[j]
+            weight = column[k] * inverse
+            if weight != 0.0:
+                for i in range(n):
+                    column[i] = fma(-weight, lead[i], column[i])
+                column[k] = weight
+
+
+@kernel
+def rate(a: Array, vectors: Array) -> float:
+    """Estimate the spectral radius of |a|, which no choice of units changes.
+
+    Leaves weights d in vectors[0] such that diag(d)⁻¹ aᵀ diag(d) is well scaled.
+    """
+    n, growth = len(a), 0.0
+    for j in range(n):
+        vectors[0, j] = 1.0
+    last = 0
+    for k in range(1, POWERS + 1):
+        source, target, largest = vectors[k - 1], vectors[k], 0.0
+        for j in range(n):
+            target[j] = 0.0
+        for i in range(n):
+            for j in range(n):
+                target[j] = fma(abs(a[i, j]), source[i], target[j])
+        for j in range(n):
+            largest = max(largest, target[j])
+        if not 0.0 < largest < math.inf:
+            return largest
+        for j in range(n):
+            target[j] /= largest
+        vectors[POWERS + 1 + k % 2, 0], last = largest, k
+        if k > 2:
+            growth += math.log(largest)
+        if k > 3 and _repeats(vectors[k], vectors[k - 2]):
+            growth = (POWERS - 2) * 0.5 * (math.log(largest) + math.log(vectors[POWERS + 2 - k % 2, 0]))
+            break
+    estimate = math.exp(growth / (POWERS - 2))
+    ratio = vectors[POWERS + 1 + last % 2, 0] / estimate
+    for j in range(n):
+        vectors[0, j] = max(vectors[last - 1, j] + ratio * vectors[last, j], 1e-8)
+    return estimate
+
+
+@inlined
+def _repeats(x: Array, y: Array) -> bool:
+    close = True
+    for j in range(len(x)):
+        close &= abs(x[j] - y[j]) <= 0.1 * x[j] + 1e-30
+    return close
+
+
+@kernel
+def factor_covariance(out: Array, rest: Array, scale: Array, floor: float) -> float:
+    """Find `out` with out·outᵀ = `rest`, by Cholesky's method with scaling and pivoting.
+
+    `scale` holds each component's variance for the purpose of scaling. Directions with less than
+    `floor` of it get no noise. Returns the largest scaled entry left unexplained: about `floor`
+    for a semidefinite matrix, and more for an indefinite one. `rest` and `scale` are spent.
+    """
+    n = len(rest)
+    clear(out)
+    for i in range(n):
+        scale[i] = 1.0 / math.sqrt(scale[i]) if scale[i] > 1e-305 else 0.0
+    for i in range(n):
+        if scale[i] == 0.0 and rest[i, i] < -1e-305:
+            return 1.0
+        for j in range(n):
+            rest[i, j] = rest[i, j] * scale[i] * scale[j]
+    for _ in range(n):
+        largest = 0.0
+        for i in range(n):
+            largest = max(largest, rest[i, i])
+        if largest <= floor:
+            break
+        # Keeping to the natural order where it is safe keeps paths continuous in the parameters.
+        k = 0
+        while rest[k, k] < 0.1 * largest or rest[k, k] <= floor:
+            k += 1
+        column, inverse = out[k], 1.0 / math.sqrt(rest[k, k])
+        for j in range(n):
+            column[j] = rest[k, j] * inverse
+        for i in range(n):
+            if column[i] != 0.0:
+                weight, row = -column[i], rest[i]
+                for j in range(n):
+                    row[j] = fma(weight, column[j], row[j])
+        for j in range(n):
+            rest[k, j] = rest[j, k] = 0.0
+    transpose(out)
+    left = 0.0
+    for i in range(n):
+        for j in range(n):
+            left = max(left, abs(rest[i, j]))
+            out[i, j] = out[i, j] / scale[i] if scale[i] > 0.0 else 0.0
+    return left

@@ -1,0 +1,111 @@
+"""One Radau IIA step, backward in time, for the propagator Y(s) = S(t₁, s).
+
+The kernels hold W = Yᵀ, for which dW/d(−s) = Lᵀ W. The triple that they advance is (W, Σ, b),
+where b = ∫ Y f and Σ = ∫ Y D Yᵀ are summed over the stages. The weights are positive, so Σ is
+semidefinite by construction.
+"""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from magnusgen.runtime.abi import Array
+from magnusgen.runtime.native.intrinsics import as_matrix, fma
+from magnusgen.runtime.native.jit import kernel
+from magnusgen.runtime.stepping import linalg as la
+from magnusgen.runtime.stepping.workspace import STAGES, Workspace
+
+
+def integration_matrix(nodes: Array) -> Array:
+    """Row i integrates, from 0 to node i, the polynomial through values at `nodes` in [0, 1]."""
+    x = 2 * nodes - 1
+    lagrange = np.linalg.inv(legendre.legvander(x, len(x) - 1))
+    return np.ascontiguousarray(legendre.legval(x, legendre.legint(lagrange, lbnd=-1)).T / 2)
+
+
+def _tableaus() -> tuple[Array, Array]:
+    nodes, matrices = np.zeros((STAGES + 1, STAGES)), np.zeros((STAGES + 1, STAGES, STAGES))
+    for s in range(2, STAGES + 1):
+        roots = np.sort(legendre.legroots([0] * (s - 1) + [-1, 1]).real)
+        nodes[s, :s] = np.append((roots[:-1] + 1) / 2, 1.0)
+        matrices[s, :s, :s] = integration_matrix(nodes[s, :s])
+    return nodes, matrices
+
+
+NODES, _MATRICES = _tableaus()  # both indexed by the number of stages
+
+
+@kernel
+def _solve_directly(start: Array, h: float, s: int, work: Workspace) -> None:
+    """Solve the stage equations as one linear system, scaled by the weights from `rate`."""
+    n, scale = len(start), work.vectors[0]
+    columns = as_matrix(work.system, s * n + n, s * n)
+    for j in range(s):
+        drift = work.triples[j]
+        for b in range(n):
+            column = columns[j * n + b]
+            for a in range(n):
+                entry = -h * drift[b, a] * (scale[b] / scale[a])
+                for i in range(s):
+                    column[i * n + a] = _MATRICES[s, i, j] * entry
+            column[j * n + b] += 1.0
+    for c in range(n):
+        for a in range(n):
+            value = start[a, c] / scale[a]
+            for i in range(s):
+                columns[s * n + c, i * n + a] = value
+    la.solve(columns, s * n, work.pivots)
+    for i in range(s):
+        for a in range(n):
+            for c in range(n):
+                work.squares[i, a, c] = columns[s * n + c, i * n + a] * scale[a]
+
+
+@kernel
+def _iterate(start: Array, h: float, s: int, tolerance: float, work: Workspace) -> bool:
+    """Solve the stage equations by Gauss–Seidel sweeps, which need products only."""
+    n, stages, slopes = len(start), work.squares, work.squares[STAGES:]
+    last, previous = la.flat(stages[s - 1]), la.flat(slopes[STAGES])
+    la.clear(slopes[0])
+    la.add_transposed_product(slopes[0], h, work.triples[0, :n], start)
+    for i in range(1, s):
+        la.assign(slopes[i], 1.0, slopes[0])
+    for sweep in range(40):
+        for i in range(s):
+            la.assign(stages[i], 1.0, start)
+            for j in range(s):
+                la.add(stages[i], _MATRICES[s, i, j], slopes[j])
+            la.clear(slopes[i])
+            la.add_transposed_product(slopes[i], h, work.triples[i, :n], stages[i])
+        settled = sweep > 0
+        for k in range(last.size):
+            slack = abs(last[k]) + 1e-3 * abs(la.flat(start)[k]) + (1e-6 if n > 16 else 0.0) * abs(last[k // n * (n + 1)])
+            settled &= abs(last[k] - previous[k]) <= tolerance * slack + la.TINY
+            previous[k] = last[k]
+        if settled:
+            return True
+    return False
+
+
+@kernel
+def step(
+    out: Array, start: Array, h: float, s: int, reach: float, tolerance: float, work: Workspace
+) -> None:
+    """Take a step of s stages, whose generators are in work.triples.
+
+    `out` gets the new W and the step's own share of Σ and b.
+    """
+    n = start.shape[1]
+    mild = n > 4 and reach < 4.0
+    if not (mild and _iterate(start[:n], h, s, 0.01 * tolerance + 4 * la.EPS, work)):
+        _solve_directly(start[:n], h, s, work)
+    la.clear(out)
+    la.assign(out[:n], 1.0, work.squares[s - 1])
+    product = work.squares[STAGES]
+    for i in range(s):
+        weight, stage, generator = h * _MATRICES[s, s - 1, i], work.squares[i], work.triples[i]
+        la.multiply(product, generator[n : 2 * n], stage)
+        la.add_transposed_product(out[n : 2 * n], weight, product, stage)
+        for a in range(n):
+            push = weight * generator[2 * n, a]
+            for c in range(n):
+                out[2 * n, c] = fma(push, stage[a, c], out[2 * n, c])
