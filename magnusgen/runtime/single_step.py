@@ -10,7 +10,7 @@ from magnusgen.runtime import abi
 from magnusgen.runtime.abi import LANES, MATRIX, VECTOR, Array, Record
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.intrinsics import call_for_status, intrinsic
-from magnusgen.runtime.native.jit import address, jitted, kernel
+from magnusgen.runtime.native.jit import address, addressed, jitted, kernel
 from magnusgen.runtime.sampling.walk import apply_force
 from magnusgen.runtime.stepping import linalg as la
 from magnusgen.runtime.stepping import transitions
@@ -18,7 +18,7 @@ from magnusgen.runtime.stepping.pieces import nudge
 from magnusgen.runtime.stepping.workspace import INTERVAL, Workspace, allocate
 
 
-@kernel
+@addressed
 def _take(
     model: Record, p: Array, work: Workspace, t: float, end: float,
     z: Array, xi: Array, out: Array, triple: Array, step: Array, scratch: Array,

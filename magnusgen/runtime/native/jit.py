@@ -15,20 +15,27 @@ from typing import Any
 import numba
 
 from magnusgen.runtime.native.cache import MachineCodeCache, code_digest
+from magnusgen.runtime.native.parts import part
 
 Compiled = Callable[..., Any]
+_SUMMING = ("contract", "reassoc")
 
 
-def _compile(function: Any, *, from_python: bool, fastmath: tuple[str, ...] = ()) -> Any:
-    options = {
+def _options(*, from_python: bool = False, fastmath: tuple[str, ...] = (), inline: bool = False) -> dict[str, Any]:
+    return {
         "nogil": from_python,
         "no_cpython_wrapper": not from_python,
         "no_cfunc_wrapper": True,
         "error_model": "numpy",
         "fastmath": set(fastmath) or False,
+        "forceinline": inline,
         # Kernels allocate nothing, which frees every array view from reference counting.
         "_nrt": False,
     }
+
+
+def _compile(function: Any, *, from_python: bool, fastmath: tuple[str, ...] = ()) -> Any:
+    options = _options(from_python=from_python, fastmath=fastmath)
     dispatcher = numba.njit(**options)(function)
     dispatcher._cache = MachineCodeCache(function, options)
     return dispatcher
@@ -39,22 +46,24 @@ def entry(function: Compiled) -> Any:
     return _compile(function, from_python=True)
 
 
+def addressed(function: Compiled) -> Any:
+    """Compile a kernel that others call by its address, so that it is compiled only if needed."""
+    return _compile(function, from_python=False)
+
+
 def kernel(function: Compiled) -> Any:
     """Compile a kernel that only other kernels call."""
-    return _compile(function, from_python=False)
+    return part(function, _options())
 
 
 def summing_kernel(function: Compiled) -> Any:
     """Like `kernel`, but sums may be reordered so that they vectorise."""
-    return _compile(function, from_python=False, fastmath=("contract", "reassoc"))
+    return part(function, _options(fastmath=_SUMMING))
 
 
 def inlined(function: Compiled) -> Any:
     """Compile a helper that must melt into its caller's loop."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    dispatcher = numba.njit(forceinline=True, error_model="numpy", fastmath=False, **options)(function)
-    dispatcher._cache = MachineCodeCache(function, options)
-    return dispatcher
+    return part(function, _options(inline=True))
 
 
 def address(dispatcher: Any, arguments: tuple[Any, ...]) -> int:
@@ -115,7 +124,7 @@ def _received(bytecode: bytes, fastmath: tuple[str, ...], python: tuple[int, int
 
 routine = Routine
 lane_routine = partial(Routine, fastmath=("contract",))
-summing_routine = partial(Routine, fastmath=("contract", "reassoc"))
+summing_routine = partial(Routine, fastmath=_SUMMING)
 
 
 def jitted(function: Compiled) -> Any:

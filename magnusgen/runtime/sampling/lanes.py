@@ -8,7 +8,7 @@ import numpy as np
 
 from magnusgen.runtime.abi import LANES, Array
 from magnusgen.runtime.native.intrinsics import fma
-from magnusgen.runtime.native.jit import inlined, kernel, summing_kernel
+from magnusgen.runtime.native.jit import addressed, inlined, kernel, summing_kernel
 
 Four = tuple[float, float, float, float]
 
@@ -90,7 +90,7 @@ def _add_tiles(out: Array, matrix: Array, r: int, source: Array, width: int) -> 
             out[2 * LANES + i], out[3 * LANES + i] = _dot(d, x, y[2]), _dot(e, x, y[3])
 
 
-@kernel
+@addressed
 def advance(step: Array, z: Array, xi: Array, width: int) -> None:
     """z ← S z + b + F ξ. The rows of `xi` beyond the normals are scratch."""
     n = step.shape[1]
@@ -124,9 +124,14 @@ def _add_four(sums: Array, r: int, c: int, values: Four) -> None:
             sums[r, c + k] += values[k]
 
 
-@summing_kernel
+@addressed
 def accumulate(z: Array, shift: Array, sums: Array, width: int) -> None:
     """Add the products of z − shift to the lower triangle of sums, and z − shift to its last row."""
+    _add_products(z, shift, sums, width)
+
+
+@summing_kernel
+def _add_products(z: Array, shift: Array, sums: Array, width: int) -> None:
     n = len(shift)
     for r in range(n):
         row, total = z[r * LANES :], 0.0

@@ -11,7 +11,7 @@ import numba
 from magnusgen.runtime import abi
 from magnusgen.runtime.abi import LANES, MATRIX, VECTOR, Array, Record
 from magnusgen.runtime.native.intrinsics import call
-from magnusgen.runtime.native.jit import kernel
+from magnusgen.runtime.native.jit import addressed, kernel
 from magnusgen.runtime.sampling import barriers, lanes
 from magnusgen.runtime.sampling.random import U
 from magnusgen.runtime.stepping.pieces import nudge
@@ -115,7 +115,7 @@ def _stop(
     return True
 
 
-@kernel
+@addressed
 def walk(
     model: Record, p: Array, step: Array, t: float, end: float, z: Array, xi: Array, scratch: Array,
     width: int, seed: U, first_path: int, number: int,

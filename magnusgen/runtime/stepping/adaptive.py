@@ -5,7 +5,7 @@ import math
 from magnusgen.runtime import abi
 from magnusgen.runtime.abi import Array, Record
 from magnusgen.runtime.native.intrinsics import call
-from magnusgen.runtime.native.jit import inlined, kernel
+from magnusgen.runtime.native.jit import addressed, inlined, kernel
 from magnusgen.runtime.stepping import control, pieces, radau
 from magnusgen.runtime.stepping import linalg as la
 from magnusgen.runtime.stepping.exponential import exponentiate
@@ -23,7 +23,7 @@ MAX_STEPS = 1e8  # adaptive steps or pieces in one gap
 _HIGH, _LOW, _SEEN = STAGES, STAGES + 1, STAGES + 2  # slots of work.triples
 
 
-@kernel
+@addressed
 def constant_gap(model: Record, p: Array, work: Workspace, t0: float, t1: float, out: Array) -> int:
     """The exact transition of a model in which nothing depends on time."""
     generator = work.triples[_HIGH]
@@ -131,11 +131,9 @@ def _attempt(
     return abi.DONE
 
 
-@kernel
+@addressed
 def accurate_gap(model: Record, p: Array, work: Workspace, t0: float, t1: float, out: Array) -> int:
     """Integrate backward from t1 to t0, piece by piece."""
-    if model.constant:
-        return constant_gap(model, p, work, t0, t1, out)
     n, state, span = model.size, work.state[0], t1 - t0
     high, low, seen = work.triples[_HIGH], work.triples[_LOW], work.triples[_SEEN]
     jumps = model.noise_kind == abi.NOISE_C and model.feature_ends[abi.STAIR] > 0

@@ -5,7 +5,7 @@ import math
 from magnusgen.runtime import abi
 from magnusgen.runtime.abi import Array, Record
 from magnusgen.runtime.native.intrinsics import call, call_for_status
-from magnusgen.runtime.native.jit import kernel
+from magnusgen.runtime.native.jit import addressed, kernel
 from magnusgen.runtime.stepping import linalg as la
 from magnusgen.runtime.stepping import quadrature
 from magnusgen.runtime.stepping.adaptive import spend
@@ -17,7 +17,7 @@ from magnusgen.runtime.stepping.workspace import POWERS, STAGES, Workspace
 _STEP, _SPARE = 6, 7  # slots of work.panel
 
 
-@kernel
+@addressed
 def magnus_exponent(
     model: Record, p: Array, work: Workspace, t: float, h: float, out: Array
 ) -> int:
@@ -166,7 +166,7 @@ def _step(model: Record, p: Array, work: Workspace, t: float, h: float, end: flo
     return _settle_noise(model, p, work, t, end, out) if la.all_finite(out) else abi.DONE
 
 
-@kernel
+@addressed
 def fixed_gap(
     model: Record, p: Array, work: Workspace, t0: float, t1: float, count: int, out: Array
 ) -> int:
