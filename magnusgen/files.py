@@ -17,7 +17,9 @@ def cache_folder() -> Path:
 def template_folder() -> Path:
     """Inside the package once it is installed, and beside it in a checkout."""
     package = Path(__file__).parent
-    return package / "templates" if (package / "templates").is_dir() else package.parent / "templates"
+    return (
+        package / "templates" if (package / "templates").is_dir() else package.parent / "templates"
+    )
 
 
 @contextmanager

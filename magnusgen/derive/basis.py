@@ -54,6 +54,8 @@ def decompose(matrices: Sequence[Coefficient]) -> dict[sp.Expr, tuple[Coefficien
             for g, factor in split(expr).items():
                 bulk[g][m].append((factor, part))
     return {
-        g: tuple(Coefficient(x.shape, entries[g][m], tuple(bulk[g][m])) for m, x in enumerate(matrices))
+        g: tuple(
+            Coefficient(x.shape, entries[g][m], tuple(bulk[g][m])) for m, x in enumerate(matrices)
+        )
         for g in sorted(entries, key=sp.default_sort_key)
     }

@@ -54,7 +54,9 @@ def _products(x: Sequence[Any], y: Sequence[Any]) -> Iterator[Any]:
 
 def _nonzero(x: Sequence[Any], y: Sequence[Any]) -> Iterator[np.ndarray]:
     sizes = [abs(part) for part in x], [abs(part) for part in y]
-    for a, b, c, d in zip(_products(x, y), _products(y, x), _products(*sizes), _products(*sizes[::-1]), strict=True):
+    for a, b, c, d in zip(
+        _products(x, y), _products(y, x), _products(*sizes), _products(*sizes[::-1]), strict=True
+    ):
         excess = abs(a - b) - _ROUNDING * (c + d)
         yield ~((excess.toarray() if sparse.issparse(excess) else excess) <= 0)
 
@@ -68,7 +70,9 @@ def bracket_patterns(generators: Sequence[Generator]) -> dict[tuple[int, int], N
     """For k < j, where the bracket of generators j and k is not zero, unless it is everywhere."""
     patterns = {}
     with np.errstate(all="ignore"):
-        tried = [[[_numbers(part, i) for part in g] for g in generators] for i in range(len(_DECADES))]
+        tried = [
+            [[_numbers(part, i) for part in g] for g in generators] for i in range(len(_DECADES))
+        ]
         for j in range(len(generators)):
             for k in range(j):
                 pattern = _any([list(_nonzero(each[j], each[k])) for each in tried])
@@ -84,7 +88,10 @@ def all_commute(generators: Sequence[Generator]) -> bool:
     with np.errstate(all="ignore"):
         for trial in range(len(_DECADES)):
             tried = [[_numbers(part, trial) for part in generator] for generator in generators]
-            if any(part.any() for part in _nonzero(_mixed(tried, "x", trial), _mixed(tried, "y", trial))):
+            if any(
+                part.any()
+                for part in _nonzero(_mixed(tried, "x", trial), _mixed(tried, "y", trial))
+            ):
                 return False
     return True
 

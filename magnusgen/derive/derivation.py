@@ -29,7 +29,9 @@ class Exponential(sp.MatrixExpr):
         if all(i == j for i, j in exponent.todok()):
             return sp.ImmutableMatrix(sp.diag(*map(sp.exp, exponent.diagonal())))
         if not exponent.free_symbols:
-            return sp.ImmutableMatrix(mpmath.expm(mpmath.matrix(exponent.evalf().tolist())).tolist())
+            return sp.ImmutableMatrix(
+                mpmath.expm(mpmath.matrix(exponent.evalf().tolist())).tolist()
+            )
         return sp.Basic.__new__(cls, exponent)
 
     @property
@@ -120,8 +122,14 @@ class Derivation:
     def _report(self) -> Iterator[str]:
         functions = [str(g) for g in self._expansion.functions]
         yield f"{self._model.name}: a step from t to t + h, order {self._options.order}"
-        yield f"L is made of: {', '.join(functions[:DISPLAYED]) or 0}" + ", …" * (len(functions) > DISPLAYED)
-        yield "L commutes with itself, so Ω₁ is exact." if self.commutes else "L does not commute with itself."
+        yield f"L is made of: {', '.join(functions[:DISPLAYED]) or 0}" + ", …" * (
+            len(functions) > DISPLAYED
+        )
+        yield (
+            "L commutes with itself, so Ω₁ is exact."
+            if self.commutes
+            else "L does not commute with itself."
+        )
         for k in range(1, 2 if self.commutes else self._options.terms + 1):
             name, matrix = f"Ω{k}".translate(_SUBSCRIPTS), self._shown(k)
             closed = k <= _WRITTEN_OUT and self._is_closed(k)
@@ -136,7 +144,10 @@ class Derivation:
     def _repr_latex_(self) -> str:
         count = 1 if self.commutes else self._options.terms
         terms = {rf"\Omega_{k}": self._shown(k) for k in range(1, count + 1)}
-        parts = {name: sp.latex(x) if x is not None else r"\text{(not written out)}" for name, x in terms.items()}
+        parts = {
+            name: sp.latex(x) if x is not None else r"\text{(not written out)}"
+            for name, x in terms.items()
+        }
         return aligned(parts | {r"\Sigma": self._noise()[1]})
 
 

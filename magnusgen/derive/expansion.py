@@ -26,7 +26,12 @@ class Expansion:
     generators: tuple[Generator, ...]
 
     @classmethod
-    def of(cls, drift: Coefficient, diffusion: Coefficient | None = None, forcing: Coefficient | None = None) -> "Expansion":
+    def of(
+        cls,
+        drift: Coefficient,
+        diffusion: Coefficient | None = None,
+        forcing: Coefficient | None = None,
+    ) -> "Expansion":
         n = drift.shape[0]
         terms = decompose([drift, diffusion or Coefficient((n, n)), forcing or Coefficient((n, 1))])
         return cls(tuple(terms), tuple((a, b, c) for a, b, c in terms.values()))

@@ -35,7 +35,11 @@ class Piece(sp.Function):
 
 def _own(node: sp.Basic) -> Iterator[tuple[str, sp.Expr]]:
     args = node.args
-    yield from ((kind, args[0 if isinstance(node, sp.Heaviside) else -1]) for kind, functions in _BY_FUNCTION.items() if isinstance(node, functions))
+    yield from (
+        (kind, args[0 if isinstance(node, sp.Heaviside) else -1])
+        for kind, functions in _BY_FUNCTION.items()
+        if isinstance(node, functions)
+    )
     if node.is_Relational:
         if not node.has(sp.oo, -sp.oo):
             yield "switch", args[0] - args[1]

@@ -31,7 +31,9 @@ class FieldPlan:
 
     def rate(self, part: int) -> sp.Expr:
         """The real (0) or imaginary (1) part of λ."""
-        return sp.Add(*[g * each[part] for g, each in zip(self.functions, self.symbols, strict=True)])
+        return sp.Add(
+            *[g * each[part] for g, each in zip(self.functions, self.symbols, strict=True)]
+        )
 
 
 def plan_field(field: Field, options: Options) -> FieldPlan:
@@ -84,7 +86,10 @@ def _require_keepable(plan: FieldPlan) -> None:
     arguments = [*_wavenumbers(field), *[axis.odd for axis in field._axes]]
     defaults = {symbol: sp.Float(x) if x else sp.S.Zero for symbol, x in field.params.items()}
     for time in _PROBES:
-        exprs = [x.xreplace({**defaults, t: sp.Float(time)}) for x in (plan.rate(0), field.C, plan.variance_rate)]
+        exprs = [
+            x.xreplace({**defaults, t: sp.Float(time)})
+            for x in (plan.rate(0), field.C, plan.variance_rate)
+        ]
         try:
             with np.errstate(all="ignore"):
                 values = sp.lambdify(arguments, exprs, "scipy", dummify=True)(*modes, *odd)

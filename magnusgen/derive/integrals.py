@@ -92,6 +92,9 @@ def double_integral(first: sp.Expr, second: sp.Expr) -> ClosedForm | None:
     if ones is None or others is None:
         return None
     pairs = [(a, b) for a in ones for b in others if a != b]
-    if sum(1 if a.is_monomial and b.is_monomial else 1 + a.power + b.power for a, b in pairs) > _MAX_PRODUCTS:
+    if (
+        sum(1 if a.is_monomial and b.is_monomial else 1 + a.power + b.power for a, b in pairs)
+        > _MAX_PRODUCTS
+    ):
         return None
     return _sum([(ones[a] * others[b], _double(a, b)) for a, b in pairs])

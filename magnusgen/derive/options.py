@@ -57,7 +57,11 @@ def _degrees(value: Any) -> tuple[int, int] | None:
     if value is None:
         return None
     pair = isinstance(value, tuple | list) and len(value) == 2
-    if not (pair and all(isinstance(d, Integral) and d in range(_MAX_DEGREE + 1) for d in value) and any(value)):
+    if not (
+        pair
+        and all(isinstance(d, Integral) and d in range(_MAX_DEGREE + 1) for d in value)
+        and any(value)
+    ):
         raise ValueError(
             f"exponential must be None or Padé degrees (p, q) from 0 to {_MAX_DEGREE}, not both 0, "
             f"as in (2, 2); got {value!r:.60}"

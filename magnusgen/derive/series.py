@@ -105,7 +105,9 @@ def _unevaluated(functions: Sequence[sp.Expr], end: sp.Expr = t + h, depth: int 
     if not functions:
         return sp.S.One
     s = sp.Dummy(f"s{depth}", real=True)
-    return sp.Integral(functions[0].xreplace({t: s}) * _unevaluated(functions[1:], s, depth + 1), (s, t, end))
+    return sp.Integral(
+        functions[0].xreplace({t: s}) * _unevaluated(functions[1:], s, depth + 1), (s, t, end)
+    )
 
 
 def _iterated(functions: Sequence[sp.Expr]) -> sp.Expr:

@@ -60,15 +60,23 @@ def plan_system(system: System, options: Options) -> SystemPlan:
             f"method='euler-balanced' corrects the noise so as to keep C, and this model has {kind}; "
             "give C, or use method='euler'"
         )
-    linear = [x for part in (system._drift, system._forcing, system._noise) for x in part.expressions()]
+    linear = [
+        x for part in (system._drift, system._forcing, system._noise) for x in part.expressions()
+    ]
     constant = not any(t in expr.free_symbols for expr in linear)
     forced = [int(i) for i in np.flatnonzero(system._force.pattern())]
-    integrals = list(sp.ordered(set().union(*[x.atoms(sp.Integral) for x in system.observables.values()])))
+    integrals = list(
+        sp.ordered(set().union(*[x.atoms(sp.Integral) for x in system.observables.values()]))
+    )
     barriers = [] if system.until is None else distances(system.until)
     stepped = [*system._force.expressions(), *[each.function for each in integrals], *barriers]
     jumps = features(stepped, system.states).keys() & {"switch", "stair"}
     drift, forcing, noise = _enlarged(system, forced)
-    expansion = None if constant or options.method != "magnus" else _expansion(system, drift, forcing, noise)
+    expansion = (
+        None
+        if constant or options.method != "magnus"
+        else _expansion(system, drift, forcing, noise)
+    )
     commutes = constant or (expansion is not None and expansion.commutes)
     plain = options.method == "magnus" and not options.exponential and options.forcing == "magnus"
     return SystemPlan(
@@ -105,7 +113,9 @@ def _enlarged(system: System, forced: list[int]) -> tuple[Coefficient, Coefficie
     )
 
 
-def _expansion(system: System, drift: Coefficient, forcing: Coefficient, noise: Coefficient) -> Expansion | None:
+def _expansion(
+    system: System, drift: Coefficient, forcing: Coefficient, noise: Coefficient
+) -> Expansion | None:
     if system._force or system.n > _SCALAR_STATES or drift.bulk or noise.bulk:
         return None
     expansion = Expansion.of(drift, diffusion(system), forcing)

@@ -53,7 +53,9 @@ def collected(terms: Iterable[tuple[Wave, sp.Expr]]) -> Waves:
             wave = wave._replace(frequency=-wave.frequency, phase=-wave.phase)
         parts.setdefault(wave, []).append(weight)
     sums = {wave: sp.Add(*weights) for wave, weights in parts.items()}
-    return {wave: weight for wave, weight in sums.items() if not (weight.is_Number and weight.is_zero)}
+    return {
+        wave: weight for wave, weight in sums.items() if not (weight.is_Number and weight.is_zero)
+    }
 
 
 def product(first: Waves, second: Waves) -> Waves:
@@ -80,7 +82,10 @@ def antiderivative(waves: Waves, start: sp.Expr) -> Waves:
         size = wave.rate**2 + wave.frequency**2
         turned = -wave.frequency if wave.sine else wave.frequency
         parts = collected(
-            [(wave, weight * wave.rate / size), (wave._replace(sine=not wave.sine), weight * turned / size)]
+            [
+                (wave, weight * wave.rate / size),
+                (wave._replace(sine=not wave.sine), weight * turned / size),
+            ]
         )
         terms += parts.items()
         if wave.power:

@@ -80,7 +80,12 @@ class Block:
     depend on them is computed before it.
     """
 
-    def __init__(self, layout: Layout, inputs: Mapping[sp.Basic, str] | None = None, known: Mapping[sp.Basic, str] | None = None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        inputs: Mapping[sp.Basic, str] | None = None,
+        known: Mapping[sp.Basic, str] | None = None,
+    ) -> None:
         self._layout, self._inputs = layout, dict(inputs or {})
         self._names: dict[sp.Basic, str] = {t: "t", h: "h", **(known or {})}
         self._uses: Counter[sp.Basic] = Counter()
@@ -116,7 +121,9 @@ class Block:
             self._within.append(f"{name} = {self._inputs[node]}")
         elif (self._uses[node] > 1 or node in self._hoisted) and _is_worth_a_name(node):
             text, name = self._print.spelt_out(node)[0], self._temporary()
-            (self._within if self._varies(node) else self._before).extend(statement(f"{name} = ", text))
+            (self._within if self._varies(node) else self._before).extend(
+                statement(f"{name} = ", text)
+            )
         else:
             return None
         self._names[node] = name
@@ -150,7 +157,9 @@ def element(target: Target) -> str:
     return f"{target[0]}[{', '.join(map(str, target[1]))}]"
 
 
-def assigned(layout: Layout, entries: Mapping[Target, sp.Expr], more: Sequence[Assignment] = ()) -> list[str]:
+def assigned(
+    layout: Layout, entries: Mapping[Target, sp.Expr], more: Sequence[Assignment] = ()
+) -> list[str]:
     """Lines that fill arrays. Their number, and so the compile time, does not grow with a chain."""
     groups: dict[tuple[str, str], list[tuple[Target, list[float]]]] = {}
     for target, expr in entries.items() if len(entries) > _WRITTEN_OUT else ():
@@ -166,7 +175,9 @@ def assigned(layout: Layout, entries: Mapping[Target, sp.Expr], more: Sequence[A
             loops += indented(statement(f"{array}[{index}] = ", form))
             for target, _ in members:
                 del alone[target]
-    return loops + Block(layout).lines([*((f"{element(x)} = ", expr) for x, expr in alone.items()), *more])
+    return loops + Block(layout).lines(
+        [*((f"{element(x)} = ", expr) for x, expr in alone.items()), *more]
+    )
 
 
 def _form(layout: Layout, expr: sp.Expr, skipped: int) -> tuple[str, list[float]]:
@@ -176,7 +187,9 @@ def _form(layout: Layout, expr: sp.Expr, skipped: int) -> tuple[str, list[float]
     def named(node: Any) -> str | None:
         if not (node in layout.slots or node.is_Number):
             return "t" if node == t else None
-        numbers.append(layout.slots[node] if node.is_Symbol else float(literal(node).replace("math.", "")))
+        numbers.append(
+            layout.slots[node] if node.is_Symbol else float(literal(node).replace("math.", ""))
+        )
         cell = f"p[at + {skipped + len(numbers) - 1}]"
         return f"p[int({cell})]" if node.is_Symbol else cell
 

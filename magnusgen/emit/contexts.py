@@ -10,7 +10,7 @@ from magnusgen.derive.options import Options
 from magnusgen.derive.systems import SystemPlan
 from magnusgen.emit import lanes, routines
 from magnusgen.emit.blocks import Block, Layout
-from magnusgen.model.symbols import k
+from magnusgen.model.symbols import k, t
 
 Bodies = dict[str, list[str]]
 Facts = dict[str, Any]
@@ -27,7 +27,9 @@ def _expansion(layout: Layout, plan: SystemPlan) -> Bodies:
     pairs = expansion.brackets if plan.terms > 1 else {}
     if plan.options.integrals == "auto":
         singles = [expansion.single(j) for j in range(len(expansion.functions))]
-        closed = routines.integrals(layout, singles, {pair: expansion.double(pair) for pair in pairs})
+        closed = routines.integrals(
+            layout, singles, {pair: expansion.double(pair) for pair in pairs}
+        )
     return {
         "basis": routines.vector(layout, "g", expansion.functions),
         "integrals": closed if plan.options.integrals == "auto" else [],
@@ -82,7 +84,9 @@ def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
         kept = [(f"{target} = ", expr) for target, expr in results.items() if not expr.is_zero]
         return Block(layout, inputs).lines(kept, f"for m in range({array}.shape[1]):")
 
-    parts = {f"{x}[{j}, m]": s[i] for j, s in enumerate(plan.symbols) for i, x in enumerate(("re", "im"))}
+    parts = {
+        f"{x}[{j}, m]": s[i] for j, s in enumerate(plan.symbols) for i, x in enumerate(("re", "im"))
+    }
     singles = [single_integral(g) for g in plan.functions]
     bodies = {
         "symbol": looped("k", wavenumbers, parts),
@@ -91,10 +95,13 @@ def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
         "forcing": looped("at", list(field.grid), {"out[m]": field.f}),
         "features": routines.features(layout, plan.features),
         "basis": routines.vector(layout, "g", plan.functions),
-        "integrals": routines.integrals(layout, singles, {}) if plan.options.integrals == "auto" else [],
+        "integrals": routines.integrals(layout, singles, {})
+        if plan.options.integrals == "auto"
+        else [],
     }
     facts = {
         "grid": [(axis.coordinate.name, axis.length, axis.points) for axis in axes],
+        "varying": [name for name, expr in {"f": field.f, "C": field.C}.items() if expr.has(t)],
         "noise": "C",
         "terms": plan.options.terms,
         "basis_size": len(plan.functions),

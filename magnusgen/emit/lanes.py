@@ -43,7 +43,9 @@ def accumulate(n: int) -> list[str]:
     ]
 
 
-def rows(layout: Layout, plan: SystemPlan, exprs: Sequence[sp.Expr], known: dict | None = None) -> list[str]:
+def rows(
+    layout: Layout, plan: SystemPlan, exprs: Sequence[sp.Expr], known: dict | None = None
+) -> list[str]:
     """Lines that put each expression in the states, integrals and stopping time in a row of `out`."""
     sources = [*plan.system.states, *map(_running, range(len(plan.integrals) + 1))]
     inputs = {symbol: _row("z", r) for r, symbol in enumerate(sources)}
@@ -72,6 +74,8 @@ def barriers(layout: Layout, plan: SystemPlan) -> list[str]:
         gradient = {j: slope(distance, x) for j, x in enumerate(states) if distance.has(x)}
         noise = {(i, j): Own(f"hD[{i}, {j}]") for i in range(len(states)) for j in gradient}
         known |= {symbol: symbol.name for symbol in noise.values()}
-        direction = [sp.Add(*[noise[i, j] * x for j, x in gradient.items()]) for i in range(len(states))]
+        direction = [
+            sp.Add(*[noise[i, j] * x for j, x in gradient.items()]) for i in range(len(states))
+        ]
         exprs += [distance, sp.Add(*[x * direction[j] for j, x in gradient.items()]), *direction]
     return rows(layout, plan, exprs, known)

@@ -1,6 +1,5 @@
 """Users' names and text, made safe to stand in source code."""
 
-
 import keyword
 import re
 import unicodedata
@@ -8,8 +7,7 @@ from collections.abc import Iterable
 
 # What the routines themselves use, and the letters that linters find ambiguous.
 _RESERVED = frozenset(
-    "math rt t h mid p L D f N g z xi out single double step width lanes i k m at re im "
-    "shift sums hD l I O".split()
+    ["math", "rt", "t", "h", "mid", "p", "L", "D", "f", "N", "g", "z", "xi", "out", "single", "double", "step", "width", "lanes", "i", "k", "m", "at", "re", "im", "shift", "sums", "hD", "l", "I", "O"]
 )
 _TEMPORARY = re.compile(r"(v|row|I|J)\d+(_\d+)?")
 
@@ -35,7 +33,9 @@ def _spelt(character: str) -> str:
 
 def _is_spoken_for(word: str) -> bool:
     builtin = word in ("abs", "int", "len", "min", "max", "range")
-    return keyword.iskeyword(word) or builtin or word in _RESERVED or bool(_TEMPORARY.fullmatch(word))
+    return (
+        keyword.iskeyword(word) or builtin or word in _RESERVED or bool(_TEMPORARY.fullmatch(word))
+    )
 
 
 def prose(text: str, limit: int = 60) -> str:

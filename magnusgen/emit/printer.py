@@ -52,7 +52,9 @@ def literal(number: Any) -> str:
     """A float with all its digits. Integers become floats too, so that they cannot overflow."""
     value = float(number)
     if math.isinf(value) and number.is_finite:
-        raise ModelError(f"the number {sp.Float(number, 5)} is too large for a float; rescale the model")
+        raise ModelError(
+            f"the number {sp.Float(number, 5)} is too large for a float; rescale the model"
+        )
     return repr(value) if math.isfinite(value) else f"{'-' * (value < 0)}math.{abs(value)}"
 
 
@@ -63,7 +65,9 @@ def _is_divisor(power: sp.Pow) -> bool:
 class Printer:
     """`named` gives the text of a node that has a name, such as a symbol, or else None."""
 
-    def __init__(self, named: Callable[[sp.Basic], str | None], offset: Callable[[Signal], int]) -> None:
+    def __init__(
+        self, named: Callable[[sp.Basic], str | None], offset: Callable[[Signal], int]
+    ) -> None:
         self._named, self._offset = named, offset
 
     def __call__(self, node: sp.Basic, binding: int = CHOICE) -> str:
@@ -106,18 +110,24 @@ class Printer:
         raise ModelError(
             f"{type(node).__name__} cannot be compiled, in {str(node):.80}; rewrite it in elementary, "
             "error, gamma or Bessel functions, or sample it with table()"
-            + "; model a kick as a narrow pulse" * isinstance(node, sp.DiracDelta)
+            + "; model a kick as a narrow pulse"
+            * isinstance(node, sp.DiracDelta)
         )
 
     def _extreme(self, function: str, args: Sequence[sp.Expr]) -> str:
         if len(args) == 1:
             return self(args[0])
-        halves = (self._extreme(function, part) for part in (args[: len(args) // 2], args[len(args) // 2 :]))
+        halves = (
+            self._extreme(function, part)
+            for part in (args[: len(args) // 2], args[len(args) // 2 :])
+        )
         return f"{function}({', '.join(halves)})"
 
     def _sum(self, terms: Sequence[sp.Expr]) -> Text:
         if len(terms) > 64:  # Python parses a sum recursively.
-            halves = (self._sum(part)[0] for part in (terms[: len(terms) // 2], terms[len(terms) // 2 :]))
+            halves = (
+                self._sum(part)[0] for part in (terms[: len(terms) // 2], terms[len(terms) // 2 :])
+            )
             return " + ".join(f"({half})" for half in halves), SUM
         texts = sorted((self(term, SUM) for term in terms), key=lambda text: text.startswith("-"))
         rest = (f" - {text[1:]}" if text.startswith("-") else f" + {text}" for text in texts[1:])
@@ -127,7 +137,10 @@ class Printer:
         for gate in (x for x in factors if isinstance(x, sp.Heaviside)):
             # What a step function switches off may be undefined or infinite there.
             rest = self._product([x for x in factors if x is not gate] or [sp.S.One])[0]
-            return f"0.0 if {self(gate.args[0], SUM)} < 0.0 else {self(gate, POWER)} * ({rest})", CHOICE
+            return (
+                f"0.0 if {self(gate.args[0], SUM)} < 0.0 else {self(gate, POWER)} * ({rest})",
+                CHOICE,
+            )
         sign, above, below = "", [], []
         for factor in factors:
             if (name := self._named(factor)) is not None:
@@ -155,7 +168,11 @@ class Printer:
     def _piecewise(self, branches: Sequence[Any]) -> str:
         text = "math.nan"
         for value, when in reversed(branches):
-            text = self(value, SUM) if when is sp.true else f"{self(value, SUM)} if {self(when, LOGIC)} else {text}"
+            text = (
+                self(value, SUM)
+                if when is sp.true
+                else f"{self(value, SUM)} if {self(when, LOGIC)} else {text}"
+            )
         return text
 
     def _condition(self, node: Any) -> str:

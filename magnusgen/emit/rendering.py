@@ -71,7 +71,12 @@ def render(model: System | Field, options: Options) -> Rendered:
     bodies = {name: body for name, body in bodies.items() if body}
     data, parameters = layout.data, list(model._parameters.values())
     facts["features"] = {kind: len(exprs) for kind, exprs in plan.features.items()}
-    facts = {"name": model.name, **facts, "tables": plan.tables, "data": data.tolist() if data.size <= _INLINE else []}
+    facts = {
+        "name": model.name,
+        **facts,
+        "tables": plan.tables,
+        "data": data.tolist() if data.size <= _INLINE else [],
+    }
     arguments = {
         name: _source(value)
         for name, value in facts.items()
@@ -81,15 +86,19 @@ def render(model: System | Field, options: Options) -> Rendered:
     arguments["routines"] = _listed(list(bodies))
     if data.size > _INLINE:
         arguments["data"] = [f"rt.load_data(__file__, {data_digest(data)!r})"]
-    source = _environment().get_template(template).render(
-        banner=BANNER,
-        format=FORMAT,
-        options=options,
-        facts=facts,
-        parameters=parameters,
-        features=[f"{kind} ({count})" for kind, count in facts["features"].items()],
-        bodies=bodies,
-        uses_math=any("math." in line for body in bodies.values() for line in body),
-        arguments=arguments,
+    source = (
+        _environment()
+        .get_template(template)
+        .render(
+            banner=BANNER,
+            format=FORMAT,
+            options=options,
+            facts=facts,
+            parameters=parameters,
+            features=[f"{kind} ({count})" for kind, count in facts["features"].items()],
+            bodies=bodies,
+            uses_math=any("math." in line for body in bodies.values() for line in body),
+            arguments=arguments,
+        )
     )
     return Rendered(source, data if data.size > _INLINE else None)

@@ -40,7 +40,11 @@ def features(layout: Layout, found: Features) -> list[str]:
 def _guarded(form: ClosedForm | None) -> sp.Expr:
     if form is None or not form.conditions:
         return sp.nan if form is None else form.value
-    safe = sp.And(*form.conditions, evaluate=False) if len(form.conditions) > 1 else next(iter(form.conditions))
+    safe = (
+        sp.And(*form.conditions, evaluate=False)
+        if len(form.conditions) > 1
+        else next(iter(form.conditions))
+    )
     return sp.Piecewise((form.value, safe), (sp.nan, True), evaluate=False)
 
 
@@ -60,7 +64,9 @@ def _combination(layout: Layout, terms: Mapping[str, Sequence[Coefficient]]) -> 
             for at, expr in matrix.entries.items():
                 sums.setdefault(_target(array, at), []).append(expr * weight)
     order = sorted(sums, key=lambda target: ("LDf".index(target[0]), target[1]))
-    return Block(layout, known=weights).lines([(f"{element(x)} = ", sp.Add(*sums[x])) for x in order])
+    return Block(layout, known=weights).lines(
+        [(f"{element(x)} = ", sp.Add(*sums[x])) for x in order]
+    )
 
 
 def omega1(layout: Layout, expansion: Expansion) -> list[str]:
@@ -68,4 +74,6 @@ def omega1(layout: Layout, expansion: Expansion) -> list[str]:
 
 
 def omega2(layout: Layout, expansion: Expansion) -> list[str]:
-    return _combination(layout, {f"double[{j}, {k}]": g for (j, k), g in expansion.brackets.items()})
+    return _combination(
+        layout, {f"double[{j}, {k}]": g for (j, k), g in expansion.brackets.items()}
+    )

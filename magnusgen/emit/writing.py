@@ -68,6 +68,7 @@ def is_fresh(model: System | Field, path: Path, **options: Any) -> bool:
     """Whether `path` holds what `generate` would write, whatever its line endings."""
     files = _files(render(model, Options.checked(**options)), path)
     return all(
-        target.is_file() and target.read_bytes().replace(b"\r\n", b"\n") == content.replace(b"\r\n", b"\n")
+        target.is_file()
+        and target.read_bytes().replace(b"\r\n", b"\n") == content.replace(b"\r\n", b"\n")
         for target, content in files.items()
     )

@@ -117,7 +117,11 @@ def _array(value: Any, label: str) -> np.ndarray:
     ragged = not numeric and any(isinstance(x, list | tuple) for x in array.flat)
     if array.ndim > 2 or ragged or not array.size:
         raise ModelError(f"{label} must be a matrix with rows of one length, not {value!r:.60}")
-    if not numeric and array.size > _SYMBOLIC and all(isinstance(x, float | int) for x in array.flat):
+    if (
+        not numeric
+        and array.size > _SYMBOLIC
+        and all(isinstance(x, float | int) for x in array.flat)
+    ):
         array = array.astype(float)
     return array.reshape(-1, 1) if array.ndim < 2 else array
 

@@ -112,7 +112,9 @@ class Field(Definition):
 
 def _coordinates(w: Any, grid: Any) -> list[str]:
     if not isinstance(w, AppliedUndef) or not all(arg.is_Symbol for arg in w.args):
-        raise ModelError(f"w must be a function of coordinates, as Function('w')(x, y), not {w!r:.60}")
+        raise ModelError(
+            f"w must be a function of coordinates, as Function('w')(x, y), not {w!r:.60}"
+        )
     if not isinstance(grid, Mapping) or not 1 <= len(grid) <= 3:
         raise ModelError(f"grid must map 1 to 3 coordinates to (length, points), not {grid!r:.60}")
     names = [name_of(key, "coordinates") for key in grid]

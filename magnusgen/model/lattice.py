@@ -72,7 +72,9 @@ def _size(axes: Sequence[Axis]) -> int:
     return size
 
 
-def _on_grid(expr: sp.Expr, values: Mapping[sp.Symbol, np.ndarray], label: str) -> dict[sp.Expr, np.ndarray]:
+def _on_grid(
+    expr: sp.Expr, values: Mapping[sp.Symbol, np.ndarray], label: str
+) -> dict[sp.Expr, np.ndarray]:
     """`expr` at every point, in C order, as a sum of expressions times vectors of numbers."""
     points = list(itertools.product(*[map(sp.Float, each.tolist()) for each in values.values()]))
     used = [i for i, symbol in enumerate(values) if symbol in expr.free_symbols]
@@ -84,7 +86,9 @@ def _on_grid(expr: sp.Expr, values: Mapping[sp.Symbol, np.ndarray], label: str) 
             known[key] = expr.xreplace({symbols[j]: point[j] or sp.S.Zero for j in used})
             if known[key].has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
                 where = dict(zip(symbols, map(float, point), strict=True))
-                raise ModelError(f"{label} is not a finite real number at {where}; give it a value there with Piecewise")
+                raise ModelError(
+                    f"{label} is not a finite real number at {where}; give it a value there with Piecewise"
+                )
         for term in sp.Add.make_args(known[key]):
             number, factor = term.as_coeff_Mul()
             vectors.setdefault(factor, np.zeros(len(points)))[i] += float(number)
@@ -105,7 +109,9 @@ def _gathered(size: int, parts: Mapping[sp.Expr, sparse.sparray], columns: int) 
 def operator(terms: Mapping[Orders, sp.Expr], axes: Sequence[Axis], space: str) -> Coefficient:
     size, parts = _size(axes), {}
     for orders, coefficient in terms.items():
-        factors = [_derivative(order, axis, space) for order, axis in zip(orders, axes, strict=True)]
+        factors = [
+            _derivative(order, axis, space) for order, axis in zip(orders, axes, strict=True)
+        ]
         derivative = reduce(sparse.kron, factors)
         for factor, weights in _on_grid(coefficient, _positions(axes), "L").items():
             parts[factor] = parts.get(factor, 0) + sparse.diags_array(weights) @ derivative

@@ -39,7 +39,9 @@ class Scope:
     def _declare(self, key: Any, label: str) -> str:
         name = name_of(key, label)
         if name in self._defaults or name in self._variables:
-            raise ModelError(f"{name!r} is declared twice among the {self._kind}s and params; rename one")
+            raise ModelError(
+                f"{name!r} is declared twice among the {self._kind}s and params; rename one"
+            )
         if isinstance(key, sp.Symbol):
             self._met(key)
         return name
@@ -48,11 +50,15 @@ class Scope:
         assumed = self._assumed.setdefault(symbol.name, set())
         assumed.update(name for name in ASSUMPTIONS if getattr(symbol, f"is_{name}"))
         if symbol.is_extended_real is False:
-            raise ModelError(f"the symbol {symbol.name!r} is declared not real; declare it real=True")
+            raise ModelError(
+                f"the symbol {symbol.name!r} is declared not real; declare it real=True"
+            )
         plain = sp.Symbol(symbol.name, real=True) if isinstance(symbol, Own) else symbol
         return self._symbols.setdefault(symbol.name, plain)
 
-    def bind(self, expr: Any, label: str, *, variables: str | None, wavenumbers: bool = False) -> Any:
+    def bind(
+        self, expr: Any, label: str, *, variables: str | None, wavenumbers: bool = False
+    ) -> Any:
         """`expr` in the scope's own symbols. Unless it is None, `variables` says why none may occur."""
         require_defined(expr, label)
         replacements = {}

@@ -72,7 +72,9 @@ class System(Definition):
         if drift.shape != (n, n):
             raise ModelError(f"L has shape {drift.shape}; it must be square, a row for each state")
         if states is not None and len(_listed(states)) != n:
-            raise ModelError(f"states has {len(_listed(states))} names and L {n} rows; name each once")
+            raise ModelError(
+                f"states has {len(_listed(states))} names and L {n} rows; name each once"
+            )
         self._set(
             name=name,
             _drift=drift,
@@ -158,7 +160,9 @@ class System(Definition):
 def _listed(states: Any) -> list[Any]:
     if isinstance(states, str | sp.Symbol):
         return [states]
-    if isinstance(states, set | frozenset) or not (states is None or sp.utilities.iterables.iterable(states)):
+    if isinstance(states, set | frozenset) or not (
+        states is None or sp.utilities.iterables.iterable(states)
+    ):
         raise ModelError(f"states must be a list of names or symbols, in order, not {states!r:.60}")
     return [] if states is None else list(states)
 

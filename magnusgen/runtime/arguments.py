@@ -84,7 +84,9 @@ def schedule(model: Model, times: Any, t0: Any, dt: Any, rtol: Any) -> Schedule:
 def _step(model: Model, dt: Any, span: float) -> float | None:
     if dt is None:
         if model.fixed_only:
-            raise ValueError(f"{model.fixed_only} is a fixed-step scheme; pass a step, as in dt=0.01")
+            raise ValueError(
+                f"{model.fixed_only} is a fixed-step scheme; pass a step, as in dt=0.01"
+            )
         return None
     step = number(dt, "dt")
     if step <= 0:
@@ -117,6 +119,11 @@ def starts(z0: Any, shape: tuple[int, ...]) -> Array:
             f"z0 has shape {array.shape}; expected {shape} for one state, "
             f"or {('paths', *shape)} for one a path".replace("'", "")
         )
+    return writable(array)
+
+
+def writable(array: Array) -> Array:
+    """To numba, a strided or read-only array is a new type to compile for."""
     return np.require(array, requirements="CW")
 
 

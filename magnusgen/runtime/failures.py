@@ -54,6 +54,28 @@ def indefinite(t: float, model: Model) -> str:
     )
 
 
+def trusted_reach(model: Model) -> float:
+    """Up to this step times the fastest rate, the series converges, or Euler's step is stable."""
+    return np.pi if model.method == "magnus" else 2.0
+
+
+def out_of_range(t: float, reach: float, error: float) -> str | None:
+    """The warning for a fixed step beyond that reach, unless it was found accurate all the same."""
+    if error <= 1e-3:
+        return None
+    return (
+        f"the fixed step is outside its scheme's range near t = {t:.6g}: dt times the fastest rate "
+        f"is {reach:.3g}, and the transition is off by {error:.1g} of its size; shorten dt, or use "
+        "dt=None with the default options"
+    )
+
+
+def first_overflow(times: Array, values: Array) -> float:
+    """The first time at which `values` is not finite, or infinity."""
+    bad = ~np.isfinite(values).reshape(len(times), -1).all(1)
+    return float(times[bad.argmax()]) if bad.any() else np.inf
+
+
 def evaluated(model: Model, routine: str, p: Array, t: float) -> Array:
     """The matrix that `noise` or `noise_rate` writes."""
     out = np.zeros((model.record["size"][0], model.noise_columns))

@@ -21,6 +21,7 @@ class Model:
     routines: Sequence[Routine]
     states: Sequence[str] = ()
     grid: Sequence[tuple[str, float, int]] = ()  # a field's (coordinate, length, points)
+    varying: Sequence[str] = ()  # which of a field's f and C depend on time
     parameters: Sequence[Parameter] = ()
     data: Sequence[float] | Array = ()  # numbers that follow the parameters in p
     tables: Sequence[tuple[str, float, float]] = ()  # (name, start, end) that a run must stay in
@@ -112,7 +113,9 @@ class Model:
         if given is None:
             return self.defaults[:count]
         if not isinstance(given, Mapping):
-            raise TypeError(f"params must map names to values, as in {{'gamma': 3}}, not {given!r:.60}")
+            raise TypeError(
+                f"params must map names to values, as in {{'gamma': 3}}, not {given!r:.60}"
+            )
         known = {each.name: i for i, each in enumerate(self.parameters)}
         chosen = {}
         for key, value in given.items():
@@ -142,7 +145,9 @@ class Model:
     def single_values(self, given: Mapping[Any, Any] | None, caller: str) -> Array:
         values = self.values(given)
         if values.ndim > 1:
-            raise ValueError(f"{caller} takes one value a parameter; sweep with moments or simulate")
+            raise ValueError(
+                f"{caller} takes one value a parameter; sweep with moments or simulate"
+            )
         return values
 
     def named(self, values: Array) -> dict[str, Any]:

@@ -73,7 +73,9 @@ def _linked(model: Model) -> Any:
             # Marked dynamic, so that numba never caches a user's function with these addresses.
             record = context.add_dynamic_addr(builder, model.record.ctypes.data, "model")
             pointer = builder.bitcast(record, context.get_value_type(abi.MODEL_TYPE))
-            return context.make_tuple(builder, result, [pointer, context.get_constant(abi.INT, take)])
+            return context.make_tuple(
+                builder, result, [pointer, context.get_constant(abi.INT, take)]
+            )
 
         return result(), lower
 

@@ -47,7 +47,9 @@ class Stepper:
     def _interval(self, t0: Any, t1: Any, dt: Any, rtol: Any) -> Schedule:
         start, end = arguments.number(t0, "t0"), arguments.number(t1, "t1")
         if end < start:
-            raise ValueError(f"t1 = {end} is before t0 = {start}; a transition runs forward in time")
+            raise ValueError(
+                f"t1 = {end} is before t0 = {start}; a transition runs forward in time"
+            )
         return arguments.schedule(self.model, [end], start, dt, rtol)
 
 
@@ -70,7 +72,10 @@ class SystemStepper(Stepper):
         self, z0: Any, times: Any, paths: Any, seed: Any, cov0: Any, params: Any, t0: Any, dt: Any,
         rtol: Any, threads: Any, progress: Any, executor: Any,
     ) -> Paths:  # fmt: skip
-        ensemble, whole = self._ensemble(times, t0, dt, rtol, cov0, seed), self._whole(z0, paths, params)
+        ensemble, whole = (
+            self._ensemble(times, t0, dt, rtol, cov0, seed),
+            self._whole(z0, paths, params),
+        )
         out, doubt = keep_paths(ensemble, whole, Resources.checked(threads, progress, executor))
         warn(doubt)
         observed = {name: out.observed[..., i] for i, name in enumerate(self.model.observables)}
@@ -82,7 +87,10 @@ class SystemStepper(Stepper):
         self, z0: Any, times: Any, paths: Any, seed: Any, cov0: Any, params: Any, t0: Any, dt: Any,
         rtol: Any, threads: Any, progress: Any, executor: Any,
     ) -> Statistics:  # fmt: skip
-        ensemble, whole = self._ensemble(times, t0, dt, rtol, cov0, seed), self._whole(z0, paths, params, 2)
+        ensemble, whole = (
+            self._ensemble(times, t0, dt, rtol, cov0, seed),
+            self._whole(z0, paths, params, 2),
+        )
         out, doubt = sum_paths(ensemble, whole, Resources.checked(threads, progress, executor))
         warn(doubt)
         n, count = self.model.n, whole.count
@@ -109,19 +117,30 @@ class SystemStepper(Stepper):
         gaps = Gaps(schedule.edges[:-1], schedule.edges[1:], schedule.counts())
         return transitions(self.model, values, gaps, schedule.rtol)
 
-    def moments(self, z0: Any, times: Any, cov0: Any, params: Any, t0: Any, dt: Any, rtol: Any) -> Moments:
+    def moments(
+        self, z0: Any, times: Any, cov0: Any, params: Any, t0: Any, dt: Any, rtol: Any
+    ) -> Moments:
         model, whole = self.model, self._whole(z0, None, params)
         schedule, start = arguments.schedule(model, times, t0, dt, rtol), checked_cov0(model, cov0)
         shape = (whole.count, len(schedule.edges), 3 * model.n, model.n)
         arguments.require_memory(shape, "the moments", "ask for fewer times, or use a Field")
         found = self._transitions("moments", whole.values, schedule)
-        spread = None if start is None else start_covariances(model, whole.values, start, schedule.edges[0])
+        spread = (
+            None
+            if start is None
+            else start_covariances(model, whole.values, start, schedule.edges[0])
+        )
         mean, cov, overflow = propagate(found, whole.count, whole.z0, spread)
         if overflow:
             raise failures.failure(abi.OVERFLOW, schedule.edges[overflow], model, model.defaults)
         warn(found.indefinite, found.doubt)
-        kept = (slice(None) if self._is_batched(z0, params) else 0, slice(-len(schedule.times), None))
-        return Moments(schedule.times, self._labels(whole.values), mean[kept], _std(cov[kept]), cov[kept])
+        kept = (
+            slice(None) if self._is_batched(z0, params) else 0,
+            slice(-len(schedule.times), None),
+        )
+        return Moments(
+            schedule.times, self._labels(whole.values), mean[kept], _std(cov[kept]), cov[kept]
+        )
 
     def transition(self, t0: Any, t1: Any, params: Any, dt: Any, rtol: Any) -> Transition:
         n, values = self.model.n, self.model.values(params)
@@ -129,7 +148,11 @@ class SystemStepper(Stepper):
         found = self._transitions("transition", np.array(values, ndmin=2), schedule)
         warn(found.indefinite, found.doubt)
         shape = (*values.shape[:-1], 2 * n + 1, n)
-        triple = found.triples.reshape(shape) if found.index.size else np.zeros(shape) + np.eye(2 * n + 1, n)
+        triple = (
+            found.triples.reshape(shape)
+            if found.index.size
+            else np.zeros(shape) + np.eye(2 * n + 1, n)
+        )
         return Transition(triple[..., :n, :], triple[..., -1, :], triple[..., n:-1, :])
 
 

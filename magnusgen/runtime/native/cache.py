@@ -58,7 +58,9 @@ class MachineCodeCache:
 
     def _entry(self, arguments: Any, context: Any) -> Path:
         code = code_digest(self._function.__code__)
-        options = sorted((k, sorted(v) if isinstance(v, set) else v) for k, v in self._options.items())
+        options = sorted(
+            (k, sorted(v) if isinstance(v, set) else v) for k, v in self._options.items()
+        )
         processor = context.codegen().magic_tuple()
         key = f"{_FINGERPRINT}{self._function.__module__}{code}{options}{arguments}{processor}"
         digest = hashlib.sha256(key.encode()).hexdigest()[:32]

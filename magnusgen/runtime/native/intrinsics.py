@@ -115,7 +115,9 @@ def fortran(symbol: str) -> Any:
     def call(typing: Any, arguments: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             pointers = []
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True):
+            for kind, value in zip(
+                arguments, cgutils.unpack_tuple(builder, values[0]), strict=True
+            ):
                 if isinstance(kind, types.Array):
                     pointer = context.make_array(kind)(context, builder, value).data
                 else:

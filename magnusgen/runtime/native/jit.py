@@ -21,7 +21,9 @@ Compiled = Callable[..., Any]
 _SUMMING = ("contract", "reassoc")
 
 
-def _options(*, from_python: bool = False, fastmath: tuple[str, ...] = (), inline: bool = False) -> dict[str, Any]:
+def _options(
+    *, from_python: bool = False, fastmath: tuple[str, ...] = (), inline: bool = False
+) -> dict[str, Any]:
     return {
         "nogil": from_python,
         "no_cpython_wrapper": not from_python,

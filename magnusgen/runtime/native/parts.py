@@ -52,7 +52,12 @@ def part(function: Callable[..., Any], options: dict[str, Any]) -> Any:
             returns = signature.return_type
             # Parts raise nothing, so their status needs no check.
             _, value = context.call_conv.call_function(
-                builder, callee, returns, kinds, unpacked, None if options["forceinline"] else ("noinline",)
+                builder,
+                callee,
+                returns,
+                kinds,
+                unpacked,
+                None if options["forceinline"] else ("noinline",),
             )
             return value
 

@@ -58,7 +58,9 @@ def run_batches(
         for first in range(0, whole.count, size):
             part = slice(first, first + size)
             z0, values = (a[part] if len(a) > 1 else a for a in (whole.z0, whole.values))
-            yield replace(whole, first=first, count=min(size, whole.count - first), z0=z0, values=values)
+            yield replace(
+                whole, first=first, count=min(size, whole.count - first), z0=z0, values=values
+            )
 
     with tasks.progress_bar(whole.count, resources.progress) as advance:
 

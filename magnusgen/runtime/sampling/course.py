@@ -36,7 +36,9 @@ def _factor(stack: Array, at: int, exposure: Array) -> float:
     """Directions whose variance is within round-off of zero get no noise, and so are conserved."""
     n = stack.shape[-1]
     floors = np.clip(8 * la.EPS * exposure, 1e-13, 1e-8).ravel()
-    return _factor_all(stack.reshape(-1, *stack.shape[-2:]), at, floors, np.empty((n, n)), np.empty(n))
+    return _factor_all(
+        stack.reshape(-1, *stack.shape[-2:]), at, floors, np.empty((n, n)), np.empty(n)
+    )
 
 
 def checked_cov0(model: Model, cov0: Any) -> Array | str | None:
@@ -92,7 +94,9 @@ def _every_step(model: Model, values: Array, schedule: Schedule) -> Array:
 
 
 @entry
-def _fill_diffusion(models: Array, p: Array, work: Workspace, starts: Array, ends: Array, out: Array) -> None:
+def _fill_diffusion(
+    models: Array, p: Array, work: Workspace, starts: Array, ends: Array, out: Array
+) -> None:
     n, size = models[0].n, models[0].size
     for k in range(len(starts)):
         evaluate(models[0], p, work, 0.5 * (starts[k] + ends[k]), work.triples[0])
@@ -118,7 +122,9 @@ def _walking_steps(model: Model, values: Array, gaps: Gaps, triples: Array, inde
     if model.barriers:
         work = allocate(model.record[0], tasks.stop_flag(), False)
         for row, out in zip(values, steps, strict=True):
-            _fill_diffusion(model.record, model.vector(row), work, distinct.starts, distinct.ends, out)
+            _fill_diffusion(
+                model.record, model.vector(row), work, distinct.starts, distinct.ends, out
+            )
     return steps
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from magnusgen.errors import IntegrationError
 from magnusgen.runtime import abi, failures, tasks
 from magnusgen.runtime.abi import LANES, Array
-from magnusgen.runtime.arguments import Schedule, require_memory
+from magnusgen.runtime.arguments import Schedule, require_memory, writable
+from magnusgen.runtime.failures import first_overflow
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.sampling import paths
 from magnusgen.runtime.sampling.batches import Batch, Finished, batch_size, run_batches
@@ -43,15 +44,27 @@ class Ensemble:
 
     def __call__(self, batch: Batch, stop: Array) -> Finished:
         paths.link(self.model, self.shift is not None)
-        out = self.outputs(batch.count) if batch.into is None else _part(batch.into, batch.first, batch.count)
+        out = (
+            self.outputs(batch.count)
+            if batch.into is None
+            else _part(batch.into, batch.first, batch.count)
+        )
         doubt = None
         if self.course is not None:
             self._run(self.course, _NO_ROWS, batch, out, stop)
         elif self.model.cuts and batch.count > 1:  # Each value may have its own grid of steps.
             for i in range(batch.count):
                 z0 = batch.z0[i : i + 1] if len(batch.z0) > 1 else batch.z0
-                course, doubted = lay_out(self.model, batch.values[i : i + 1], self.schedule, self.cov0, stop)
-                self._run(course, _NO_ROWS, Batch(batch.first + i, 1, z0, course.values), _part(out, i, 1), stop)
+                course, doubted = lay_out(
+                    self.model, batch.values[i : i + 1], self.schedule, self.cov0, stop
+                )
+                self._run(
+                    course,
+                    _NO_ROWS,
+                    Batch(batch.first + i, 1, z0, course.values),
+                    _part(out, i, 1),
+                    stop,
+                )
                 doubt = doubt or doubted
         else:
             values, rows = np.unique(batch.values, axis=0, return_inverse=True)
@@ -61,10 +74,9 @@ class Ensemble:
 
     def _run(self, course: Course, rows: Array, batch: Batch, out: Outputs, stop: Array) -> None:
         model, p = self.model, self.model.defaults.copy()
-        # Arrays that came by pickle may be read-only, which would be a new type to compile for.
-        course = Course(*(np.require(array, requirements="CW") for array in course))
+        course = Course(*map(writable, course))
         status, edge = paths.run_paths(
-            model.record, p, course, rows, np.require(batch.z0, requirements="CW"),
+            model.record, p, course, rows, writable(batch.z0),
             paths.new_block(model), np.uint64(self.seed), batch.first, batch.count, out, stop,
         )  # fmt: skip
         t = course.edges[edge]
@@ -74,15 +86,14 @@ class Ensemble:
                 f"some path at t = {t:.9g}; keep it within its functions' domains and ranges"
             )
         if status == abi.OVERFLOW:
-            t = min(t, first_overflow(self.schedule.times, out.sums if out.sums.size else out.z[:LANES].swapaxes(0, 1)))
+            t = min(
+                t,
+                first_overflow(
+                    self.schedule.times, out.sums if out.sums.size else out.z[:LANES].swapaxes(0, 1)
+                ),
+            )
         if status > abi.OVER_BUDGET:
             raise failures.failure(status, t, model, p)
-
-
-def first_overflow(times: Array, values: Array) -> float:
-    """The first time at which `values` is not finite, or infinity."""
-    bad = ~np.isfinite(values).reshape(len(times), -1).all(1)
-    return float(times[bad.argmax()]) if bad.any() else np.inf
 
 
 def _part(out: Outputs, first: int, count: int) -> Outputs:
@@ -97,7 +108,9 @@ def _run(ensemble: Ensemble, whole: Batch, resources: tasks.Resources, take: Any
     if ensemble.course is None:
         cost, multiple = 2e3 * (cost + 20 + int(schedule.counts().sum())), 1
     paths.link(ensemble.model, ensemble.shift is not None)
-    return run_batches(ensemble, whole, batch_size(whole.count, cost, multiple), cost, resources, take)
+    return run_batches(
+        ensemble, whole, batch_size(whole.count, cost, multiple), cost, resources, take
+    )
 
 
 def _with_course(ensemble: Ensemble, values: Array) -> tuple[Ensemble, str | None]:
@@ -107,7 +120,9 @@ def _with_course(ensemble: Ensemble, values: Array) -> tuple[Ensemble, str | Non
     return replace(ensemble, course=course), doubt
 
 
-def keep_paths(ensemble: Ensemble, whole: Batch, resources: tasks.Resources) -> tuple[Outputs, str | None]:
+def keep_paths(
+    ensemble: Ensemble, whole: Batch, resources: tasks.Resources
+) -> tuple[Outputs, str | None]:
     model = ensemble.model
     shape = (whole.count, len(ensemble.schedule.times), model.n + len(model.observables))
     require_memory(shape, "the paths", "use statistics, which keeps none, or ask for fewer")
@@ -116,22 +131,32 @@ def keep_paths(ensemble: Ensemble, whole: Batch, resources: tasks.Resources) -> 
 
     def take(finished: Finished) -> None:
         if not local:
-            for target, source in zip(_part(out, finished.first, finished.count)[:3], finished.outputs[:3], strict=True):
+            for target, source in zip(
+                _part(out, finished.first, finished.count)[:3], finished.outputs[:3], strict=True
+            ):
                 target[...] = source
 
     doubted = _run(ensemble, replace(whole, into=out if local else None), resources, take)
     return out, doubt or doubted
 
 
-def sum_paths(ensemble: Ensemble, whole: Batch, resources: tasks.Resources) -> tuple[Outputs, str | None]:
+def sum_paths(
+    ensemble: Ensemble, whole: Batch, resources: tasks.Resources
+) -> tuple[Outputs, str | None]:
     """Sum about the first path, which is near the mean, so that variances do not cancel."""
     n, times = ensemble.model.n, ensemble.schedule.times
-    require_memory((len(times), 4 * resources.threads + 4, n, n), "the covariances", "ask for fewer times, or use a Field")
+    require_memory(
+        (len(times), 4 * resources.threads + 4, n, n),
+        "the covariances",
+        "ask for fewer times, or use a Field",
+    )
     ensemble, doubt = _with_course(ensemble, whole.values)
     firsts: list[Finished] = []
     lone = Batch(0, 1, whole.z0[:1], whole.values[:1])
     _run(ensemble, lone, tasks.Resources(1, False, None), firsts.append)
-    ensemble = replace(ensemble, shift=np.hstack([firsts[0].outputs.z[0], firsts[0].outputs.observed[0]]))
+    ensemble = replace(
+        ensemble, shift=np.hstack([firsts[0].outputs.z[0], firsts[0].outputs.observed[0]])
+    )
     out = ensemble.outputs(0)
 
     def take(finished: Finished) -> None:

@@ -164,7 +164,9 @@ def run_paths(
             p[i] = course.values[row, i]
         for r in range(model.n + model.integrand_count + 1):
             lane = block.z[r * LANES :]
-            fill = z0[0, r] if r < model.n else 0.0 if r < model.n + model.integrand_count else np.inf
+            fill = (
+                z0[0, r] if r < model.n else 0.0 if r < model.n + model.integrand_count else np.inf
+            )
             for i in range(width):
                 lane[i] = fill
             for i in range(width if len(z0) > 1 and r < model.n else 0):

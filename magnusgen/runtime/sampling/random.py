@@ -112,10 +112,20 @@ def draw(streams: Array, out: Array, pairs: int, width: int) -> None:
     for pair in range(pairs):
         rows = out[2 * pair * LANES :]
         for i in range(width):
-            a, b, c, d = streams[i], streams[LANES + i], streams[2 * LANES + i], streams[3 * LANES + i]
+            a, b, c, d = (
+                streams[i],
+                streams[LANES + i],
+                streams[2 * LANES + i],
+                streams[3 * LANES + i],
+            )
             first, a, b, c, d = xoshiro(a, b, c, d)
             second, a, b, c, d = xoshiro(a, b, c, d)
-            streams[i], streams[LANES + i], streams[2 * LANES + i], streams[3 * LANES + i] = a, b, c, d
+            streams[i], streams[LANES + i], streams[2 * LANES + i], streams[3 * LANES + i] = (
+                a,
+                b,
+                c,
+                d,
+            )
             rows[i], rows[LANES + i] = as_float(first), as_float(second)
         gaussians(rows, width)
 

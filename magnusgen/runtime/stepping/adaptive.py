@@ -201,7 +201,9 @@ def accurate_gap(model: Record, p: Array, work: Workspace, t0: float, t1: float,
             elif remembered <= 0.0 and size < left and error < 1e30:
                 control.remember(seen, high, low)
                 remembered = size
-            proposal = size * min(max(0.85 * (error + 1e-30) ** (-1.0 / (2 * stages - 2)), 0.2), 5.0)
+            proposal = size * min(
+                max(0.85 * (error + 1e-30) ** (-1.0 / (2 * stages - 2)), 0.2), 5.0
+            )
             h = max(proposal, h) if left == 0.0 else proposal
         if kind != pieces.SMOOTH:
             reach = 0.0

@@ -7,7 +7,9 @@ from magnusgen.runtime.native.jit import kernel
 from magnusgen.runtime.stepping import linalg as la
 from magnusgen.runtime.stepping.workspace import POWERS, Workspace
 
-ENTRYWISE = 16  # In larger systems, indirect couplings are measured against the largest in their row.
+ENTRYWISE = (
+    16  # In larger systems, indirect couplings are measured against the largest in their row.
+)
 
 
 @kernel

@@ -16,7 +16,14 @@ _MAX_PIECES = 10**7
 
 @entry
 def _list_pieces(
-    models: Array, p: Array, work: Workspace, a: float, t0: float, t1: float, ends: Array, kinds: Array
+    models: Array,
+    p: Array,
+    work: Workspace,
+    a: float,
+    t0: float,
+    t1: float,
+    ends: Array,
+    kinds: Array,
 ) -> tuple[int, int]:
     guess = t1 - t0
     for i in range(len(ends)):

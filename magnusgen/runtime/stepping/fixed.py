@@ -60,7 +60,9 @@ def _exponential(model: Record, work: Workspace, exponent: Array, out: Array) ->
 def _magnus_step(model: Record, p: Array, work: Workspace, t: float, h: float, out: Array) -> int:
     n, exponent, half = model.size, work.panel[_SPARE], work.triples[STAGES + 3]
     if model.midpoint_forcing:
-        status = call_for_status(model.magnus_exponent, (model, p, work, t + h / 2, h / 2, exponent))
+        status = call_for_status(
+            model.magnus_exponent, (model, p, work, t + h / 2, h / 2, exponent)
+        )
         if status:
             return status
         _exponential(model, work, exponent, half)
@@ -119,7 +121,9 @@ def _defect(sigma: Array, sizes: Array, work: Workspace) -> float:
 
 
 @kernel
-def _settle_noise(model: Record, p: Array, work: Workspace, t: float, end: float, out: Array) -> int:
+def _settle_noise(
+    model: Record, p: Array, work: Workspace, t: float, end: float, out: Array
+) -> int:
     """Check the step's Σ, and replace by the exact integral what the formula cannot give."""
     n, sizes, exact = model.size, work.vectors[POWERS + 5], work.panel[_SPARE]
     sigma, balanced = out[n : 2 * n], model.noise_kind == abi.NOISE_C
@@ -143,7 +147,9 @@ def _settle_noise(model: Record, p: Array, work: Workspace, t: float, end: float
 
 
 @kernel
-def _step(model: Record, p: Array, work: Workspace, t: float, h: float, end: float, out: Array) -> int:
+def _step(
+    model: Record, p: Array, work: Workspace, t: float, h: float, end: float, out: Array
+) -> int:
     n, euler = model.size, model.method != abi.MAGNUS
     probe = t + nudge(t, h) * (model.feature_ends[abi.STAIR] > 0) if euler else t + 0.382 * h
     evaluate(model, p, work, probe, out)

@@ -192,7 +192,9 @@ def rate(a: Array, vectors: Array) -> float:
         if k > 2:
             growth += math.log(largest)
         if k > 3 and _repeats(vectors[k], vectors[k - 2]):
-            growth = (POWERS - 2) * 0.5 * (math.log(largest) + math.log(vectors[POWERS + 2 - k % 2, 0]))
+            growth = (
+                (POWERS - 2) * 0.5 * (math.log(largest) + math.log(vectors[POWERS + 2 - k % 2, 0]))
+            )
             break
     estimate = math.exp(growth / (POWERS - 2))
     ratio = vectors[POWERS + 1 + last % 2, 0] / estimate

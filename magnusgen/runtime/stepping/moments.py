@@ -24,7 +24,9 @@ def _propagate(triples: Array, index: Array, mean: Array, cov: Array, scratch: A
     return 0
 
 
-def propagate(found: Transitions, rows: int, z0: Array, cov0: Array | None) -> tuple[Array, Array, int]:
+def propagate(
+    found: Transitions, rows: int, z0: Array, cov0: Array | None
+) -> tuple[Array, Array, int]:
     """The moments at every edge of the gaps, and the first edge at which they overflow, or 0."""
     n, edges = z0.shape[-1], len(found.index) + 1
     mean, cov = np.empty((rows, edges, n)), np.empty((rows, edges, n, n))

@@ -47,7 +47,9 @@ def _converged(values: Array, peaks: Array, share: float, lenient: bool) -> bool
 
 
 @kernel
-def _add_scalar_panel(values: Array, length: float, single: Array, double: Array, running: Array) -> None:
+def _add_scalar_panel(
+    values: Array, length: float, single: Array, double: Array, running: Array
+) -> None:
     count = len(single)
     for i in range(NODES):
         for k in range(count):

@@ -78,7 +78,11 @@ def _iterate(start: Array, h: float, s: int, tolerance: float, work: Workspace) 
             la.add_transposed_product(slopes[i], h, work.triples[i, :n], stages[i])
         settled = sweep > 0
         for k in range(last.size):
-            slack = abs(last[k]) + 1e-3 * abs(la.flat(start)[k]) + (1e-6 if n > 16 else 0.0) * abs(last[k // n * (n + 1)])
+            slack = (
+                abs(last[k])
+                + 1e-3 * abs(la.flat(start)[k])
+                + (1e-6 if n > 16 else 0.0) * abs(last[k // n * (n + 1)])
+            )
             settled &= abs(last[k] - previous[k]) <= tolerance * slack + la.TINY
             previous[k] = last[k]
         if settled:

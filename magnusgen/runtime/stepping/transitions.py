@@ -59,7 +59,11 @@ def _fill(
         if status:
             return status, item
         note = notes[row, gap]
-        note[_EXPOSURE], note[_REACH], note[_REACH_TIME] = state.exposure, state.reach, state.reach_time
+        note[_EXPOSURE], note[_REACH], note[_REACH_TIME] = (
+            state.exposure,
+            state.reach,
+            state.reach_time,
+        )
         note[_INDEFINITE], note[_INDEFINITE_TIME] = state.indefinite, state.indefinite_time
     return abi.DONE, last
 
@@ -134,7 +138,13 @@ def disagreement(found: Array, truth: Array) -> Array:
 
 
 def _require_conditioned(
-    model: Model, values: Array, gaps: Gaps, rtol: float, stop: Array | None, out: Array, notes: Array
+    model: Model,
+    values: Array,
+    gaps: Gaps,
+    rtol: float,
+    stop: Array | None,
+    out: Array,
+    notes: Array,
 ) -> None:
     """Repeat gaps that may amplify round-off with L disturbed in its last bits, and compare."""
     exposed = (notes[..., _EXPOSURE] * la.EPS > 2e-7) & (gaps.counts == 0)
@@ -157,7 +167,7 @@ def _doubt(
 ) -> str | None:
     """Check the gaps whose fixed step is outside its scheme's range against the accurate step."""
     reach = notes[..., _REACH].max(0)
-    chosen = np.flatnonzero(reach > (np.pi if model.method == "magnus" else 2.0))
+    chosen = np.flatnonzero(reach > failures.trusted_reach(model))
     if model.exact or not chosen.size:
         return None
     exact = Gaps(gaps.starts[chosen], gaps.ends[chosen], np.zeros(len(chosen), np.int64))
@@ -165,18 +175,8 @@ def _doubt(
         error = disagreement(out[:, chosen], _compute(model, values, exact, 1e-6, stop)[0]).max(0)
     except IntegrationError:
         error = np.full(len(chosen), np.inf)
-    if error.max() <= 1e-3:
-        return None
     worst = chosen[error.argmax()]
-    return out_of_range(notes[0, worst, _REACH_TIME], reach[worst], error.max())
-
-
-def out_of_range(t: float, reach: float, error: float) -> str:
-    return (
-        f"the fixed step is outside its scheme's range near t = {t:.6g}: dt times the fastest rate "
-        f"is {reach:.3g}, and the transition is off by {error:.1g} of its size; shorten dt, or use "
-        "dt=None with the default options"
-    )
+    return failures.out_of_range(notes[0, worst, _REACH_TIME], reach[worst], error.max())
 
 
 def transitions(

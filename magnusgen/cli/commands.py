@@ -1,0 +1,96 @@
+"""What each command does."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import magnusgen as mg
+from magnusgen.cli import convergence, saving
+from magnusgen.cli.loading import ModelFile, load
+from magnusgen.cli.summary import summary
+from magnusgen.derive.options import CHOICES
+from magnusgen.emit.writing import is_fresh
+
+_PATHS = 1000
+_DRAWN = 10**7  # numbers kept for a picture
+
+
+def _options(flags: Namespace) -> dict[str, Any]:
+    options = {name: value for name in CHOICES if (value := getattr(flags, name)) is not None}
+    if flags.exponential:
+        degrees = np.concatenate(flags.exponential).tolist()
+        options["exponential"] = tuple(int(x) if x.is_integer() else x for x in degrees)
+    return options
+
+
+def _start(flags: Namespace, file: ModelFile) -> dict[str, Any]:
+    """The arguments that all calls take, from the flags or else from the file."""
+    call = {"params": dict(flags.param), "cov0": flags.cov0 or file.variables.get("cov0")}
+    for name, example in (("z0", "0"), ("times", "0:5:51")):
+        given = getattr(flags, name)
+        call[name] = np.concatenate(given) if given else file.variables.get(name)
+        if call[name] is None:
+            raise ValueError(
+                f"{file.path} does not define {name}; define it, or pass --{name} {example}"
+            )
+    shape = file.model.shape if isinstance(file.model, mg.Field) else (file.model.n,)
+    if flags.z0 and call["z0"].size == np.prod(shape):
+        call["z0"] = call["z0"].reshape(shape)
+    elif flags.z0 and call["z0"].size == 1:
+        call["z0"] = np.full(shape, call["z0"][0])
+    return call
+
+
+def show(flags: Namespace) -> None:
+    derivation = mg.derive(load(flags.file, flags.model).model, flags.order)
+    print(derivation._repr_latex_() if flags.latex else derivation)
+
+
+def generate(flags: Namespace) -> None:
+    model, options = load(flags.file, flags.model).model, _options(flags)
+    if not flags.check:
+        print(f"wrote {mg.generate(model, flags.out, overwrite=flags.overwrite, **options)}")
+    elif is_fresh(model, Path(flags.out), **options):
+        print(f"{flags.out} is up to date")
+    else:
+        raise ValueError(f"{flags.out} is missing or out of date; run this again without --check")
+
+
+def run(flags: Namespace) -> None:
+    saving.require_targets(flags.out, flags.plot)
+    file, options = load(flags.file, flags.model), _options(flags)
+    call = _start(flags, file) | {"seed": flags.seed, "rtol": flags.rtol, "threads": flags.threads}
+    call["dt"] = file.variables.get("dt") if flags.dt is None else flags.dt
+    one_start = np.ndim(call["z0"]) <= len(getattr(file.model, "shape", [0]))
+    paths = _PATHS if flags.paths is None and one_start else flags.paths
+    module = mg.build(file.model, **options)
+    keeps = flags.out or not one_start or paths == 1
+    result = (module.simulate if keeps else module.statistics)(paths=paths, **call)
+    print(summary(result))
+    if flags.out:
+        saving.save_paths(
+            result, Path(flags.out), {"dt": call["dt"], "rtol": flags.rtol, **options}
+        )
+        print(f"wrote {flags.out}")
+    if flags.plot:
+        if not keeps:  # The first paths are those of the whole run, and enough to draw.
+            drawn = 1 if isinstance(file.model, mg.Field) else max(_DRAWN // result.mean.size, 100)
+            result = module.simulate(paths=min(result.paths, drawn), **call | {"seed": result.seed})
+        figure = saving.new_figure()
+        result.plot(figure.subplots())
+        saving.save_figure(figure, Path(flags.plot))
+        print(f"wrote {flags.plot}")
+
+
+def converge(flags: Namespace) -> None:
+    saving.require_targets(None, flags.plot)
+    file = load(flags.file, flags.model)
+    study = convergence.measure(file.model, _start(flags, file), flags.steps)
+    print(convergence.table(study))
+    if flags.plot:
+        figure = saving.new_figure(9.0)
+        convergence.draw(study, figure)
+        saving.save_figure(figure, Path(flags.plot))
+        print(f"wrote {flags.plot}")

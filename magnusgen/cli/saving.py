@@ -1,0 +1,101 @@
+"""The files that commands write. Each appears whole or not at all."""
+
+import csv
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from magnusgen import __version__
+from magnusgen.extras import optional
+from magnusgen.files import replacing
+
+FORMAT = 1  # of the .npz file
+
+
+def require_targets(out: str | None, plot: str | None) -> None:
+    """Refuse before the run what could not be written after it."""
+    for flag, name in (("--out", out), ("--plot", plot)):
+        if name is None:
+            continue
+        kinds = ["npz", "csv"] if flag == "--out" else new_figure().canvas.get_supported_filetypes()
+        path = Path(name)
+        if path.suffix[1:].lower() not in kinds or path.is_dir():
+            raise ValueError(
+                f"{flag} cannot write {name!r}; name a file that ends in .{', .'.join(kinds)}"
+            )
+        folder = next(parent for parent in path.resolve().parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise PermissionError(f"{flag} cannot write in {folder}; choose another folder")
+
+
+def new_figure(width: float = 6.4) -> Any:
+    return optional("matplotlib.figure", "plot").Figure((width, 4.2), layout="constrained")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=150)
+
+
+def save_paths(result: Any, path: Path, settings: dict[str, Any]) -> None:
+    with replacing(path) as scratch:
+        if path.suffix.lower() == ".csv":
+            _write_csv(result, scratch)
+        else:
+            _write_npz(result, scratch, settings)
+
+
+def _write_npz(result: Any, path: Path, settings: dict[str, Any]) -> None:
+    arrays = {
+        "t": result.t,
+        "z": result.z,
+        "seed": np.uint64(result.seed),
+        "name": result.labels.name,
+        "states": np.array(result.labels.states, str),
+        "grid": json.dumps(result.labels.grid),
+        "params": json.dumps(result.params),
+        "settings": json.dumps(settings, default=float),
+        "version": __version__,
+        "format": FORMAT,
+    }
+    if result.observables:
+        arrays["observable_names"] = list(result.observables)
+        arrays["observables"] = np.stack(list(result.observables.values()), axis=-1)
+    if result.hit_time is not None:
+        arrays["hit_time"] = result.hit_time
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def _headings(names: list[str]) -> list[str]:
+    """Distinct headings that no spreadsheet takes for a formula."""
+    headings: dict[str, None] = {}
+    for name in names:
+        risky = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r"))
+        heading = "'" * risky + name
+        while heading in headings:
+            heading += "_"
+        headings[heading] = None
+    return list(headings)
+
+
+def _write_csv(result: Any, path: Path) -> None:
+    """A row for each path and time, and for a field, each point."""
+    grid, stops = result.labels.grid, result.hit_time is not None
+    names = [*(name for name, _, _ in grid), "w"] if grid else [*result.labels.states]
+    places = np.meshgrid(
+        result.t, *[np.arange(n) * length / n for _, length, n in grid], indexing="ij"
+    )
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(
+            _headings(["path", "t", *names, *result.observables, *["hit_time"] * stops])
+        )
+        for i, z in enumerate(result.z):
+            columns = [*(x.ravel() for x in places), z.reshape(places[0].size, -1)]
+            columns += [values[i] for values in result.observables.values()]
+            columns += [np.full(len(z), result.hit_time[i])] if stops else []
+            writer.writerows([i, *row] for row in np.column_stack(columns).tolist())

@@ -1,0 +1,39 @@
+"""A few lines about a run's last output."""
+
+from typing import Any
+
+import numpy as np
+
+from magnusgen.emit.names import prose
+
+_ROWS = 12
+
+
+def _spread(values: np.ndarray) -> tuple[Any, Any]:
+    return values.mean(0), values.std(0, ddof=min(1, len(values) - 1))
+
+
+def summary(result: Any) -> str:
+    if hasattr(result, "z"):
+        mean, std = _spread(result.z[:, -1])
+        extras = {name: _spread(values[:, -1]) for name, values in result.observables.items()}
+        stopped = None if result.hit_time is None else np.isfinite(result.hit_time).mean()
+    else:
+        mean, std = result.mean[-1], result.std[-1]
+        extras = {name: (x.mean[-1], x.std[-1]) for name, x in result.observables.items()}
+        stopped = None if result.survival is None else 1 - result.survival[-1]
+    names = result.labels.states[:_ROWS] or ["at the origin"]
+    rows = [*zip(names, mean.flat, std.flat, strict=False), *((k, *v) for k, v in extras.items())]
+    lines = [
+        repr(result)[1:-1],
+        f"{f'at t = {result.t[-1]:g}':<20}{'mean':>14}{'std':>14}{'stderr':>11}",
+    ]
+    lines += [
+        f"{prose(name, 19):<20}{m:>14.6g}{s:>14.6g}{s / result.paths**0.5:>11.2g}"
+        for name, m, s in rows
+    ]
+    if len(result.labels.states) > _ROWS:
+        lines.append(f"and {len(result.labels.states) - _ROWS} more states")
+    if stopped is not None:
+        lines.append(f"{stopped:.2%} of the paths have stopped")
+    return "\n".join(lines)
