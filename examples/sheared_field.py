@@ -24,7 +24,7 @@ model = mg.Field(
     params={D: 100, c: 0.02, swing: 1, rate: 0, drive: 1},
     name="sheared_field",
 )
-CASES = {"oscillating shear": {"swing": 1, "rate": 0}, "steady shear": {"swing": 0, "rate": 0.25}}
+CASES = {"oscillating shear": {"swing": 1, "rate": 0}, "steady shear": {"swing": 0, "rate": 0.1}}
 z0 = np.fft.ifft2(np.ones((POINTS, POINTS)), norm="forward").real  # every mode starts at 1
 times = np.linspace(0, 4, 41)
 

@@ -21,8 +21,9 @@ def unkeepable(eigenvalue: float, when: str) -> ModelError:
 
 
 def unkeepable_mode(wavenumber: list[float], when: str, rate: float, needed: float) -> ModelError:
+    mode = ", ".join(f"{k:.4g}" for k in wavenumber)
     return ModelError(
-        f"no noise can keep C at {when}: the mode k = ({', '.join(f'{k:.4g}' for k in wavenumber)}) "
+        f"no noise can keep C at {when}: the mode k = ({mode}) "
         f"has the growth rate {rate:.3g}, so its noise, dC/dt − 2 Re(λ) C, would have the variance "
         f"{needed:.3g}; damp that mode in L, or make its C zero with Piecewise"
     )

@@ -27,7 +27,8 @@ def _options(flags: Namespace) -> dict[str, Any]:
 
 def _start(flags: Namespace, file: ModelFile) -> dict[str, Any]:
     """The arguments that all calls take, from the flags or else from the file."""
-    call = {"params": dict(flags.param), "cov0": flags.cov0 or file.variables.get("cov0")}
+    cov0 = flags.cov0 or file.variables.get("cov0")
+    call: dict[str, Any] = {"params": dict(flags.param), "cov0": cov0}
     for name, example in (("z0", "0"), ("times", "0:5:51")):
         given = getattr(flags, name)
         call[name] = np.concatenate(given) if given else file.variables.get(name)

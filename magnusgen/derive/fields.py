@@ -1,4 +1,4 @@
-"""Everything that a field's generated module needs: its Fourier symbol, and that symbol's integral."""
+"""Everything that a field's generated module needs, above all its Fourier symbol."""
 
 from dataclasses import dataclass
 

@@ -57,7 +57,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
     kind = system._noise_kind
     if options.method == "euler-balanced" and kind in ("Q", "QQT"):
         raise ModelError(
-            f"method='euler-balanced' corrects the noise so as to keep C, and this model has {kind}; "
+            f"method='euler-balanced' corrects the noise to keep C, and this model has {kind}; "
             "give C, or use method='euler'"
         )
     linear = [

@@ -22,12 +22,14 @@ def advance(patterns: Patterns) -> list[str]:
     loads, updates = [], []
     for r in range(n):
         terms = [(f"b{r}", 2 * n, r, "")] * int(patterns.b[r])
-        terms += [(f"S{r}{c}", r, c, f" * z{c}") for c in np.flatnonzero(patterns.S[r])]
-        terms += [(f"F{r}{c}", n + r, c, f" * xi{c}") for c in np.flatnonzero(patterns.F[r])]
+        terms += [(f"S{r}{c}", r, c, f" * z{c}") for c in np.flatnonzero(patterns.S[r]).tolist()]
+        terms += [
+            (f"F{r}{c}", n + r, c, f" * xi{c}") for c in np.flatnonzero(patterns.F[r]).tolist()
+        ]
         loads += [f"{name} = step[{i}, {j}]" for name, i, j, _ in terms]
         updates += statement(f"{_row('z', r)} = ", " + ".join(name + x for name, _, _, x in terms))
     reads = [f"z{r} = {_row('z', r)}" for r in range(n)]
-    reads += [f"xi{r} = {_row('xi', r)}" for r in np.flatnonzero(patterns.F.any(0))]
+    reads += [f"xi{r} = {_row('xi', r)}" for r in np.flatnonzero(patterns.F.any(0)).tolist()]
     return [*loads, _LOOP, *indented(reads + updates)]
 
 
@@ -46,7 +48,7 @@ def accumulate(n: int) -> list[str]:
 def rows(
     layout: Layout, plan: SystemPlan, exprs: Sequence[sp.Expr], known: dict | None = None
 ) -> list[str]:
-    """Lines that put each expression in the states, integrals and stopping time in a row of `out`."""
+    """A row of `out` for each expression in the states, integrals and stopping time."""
     sources = [*plan.system.states, *map(_running, range(len(plan.integrals) + 1))]
     inputs = {symbol: _row("z", r) for r, symbol in enumerate(sources)}
     assignments = [(f"{_row('out', r)} = ", expr) for r, expr in enumerate(exprs)]
@@ -69,7 +71,8 @@ def observe(layout: Layout, plan: SystemPlan) -> list[str]:
 
 
 def barriers(layout: Layout, plan: SystemPlan) -> list[str]:
-    states, exprs, known = plan.system.states, [], {}
+    states, exprs = plan.system.states, []
+    known: dict[sp.Symbol, str] = {}
     for distance in plan.barriers:
         gradient = {j: slope(distance, x) for j, x in enumerate(states) if distance.has(x)}
         noise = {(i, j): Own(f"hD[{i}, {j}]") for i in range(len(states)) for j in gradient}

@@ -6,9 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 
 # What the routines themselves use, and the letters that linters find ambiguous.
-_RESERVED = frozenset(
-    ["math", "rt", "t", "h", "mid", "p", "L", "D", "f", "N", "g", "z", "xi", "out", "single", "double", "step", "width", "lanes", "i", "k", "m", "at", "re", "im", "shift", "sums", "hD", "l", "I", "O"]
-)
+_RESERVED = "math rt t h mid p L D f N g z xi out single double step width i k m at re im hD l I O"
 _TEMPORARY = re.compile(r"(v|row|I|J)\d+(_\d+)?")
 
 
@@ -34,7 +32,10 @@ def _spelt(character: str) -> str:
 def _is_spoken_for(word: str) -> bool:
     builtin = word in ("abs", "int", "len", "min", "max", "range")
     return (
-        keyword.iskeyword(word) or builtin or word in _RESERVED or bool(_TEMPORARY.fullmatch(word))
+        keyword.iskeyword(word)
+        or builtin
+        or word in _RESERVED.split()
+        or bool(_TEMPORARY.fullmatch(word))
     )
 
 

@@ -108,8 +108,8 @@ class Printer:
         if isinstance(node, sp.polygamma) and args[0] == 0:
             return f"rt.digamma({self(args[1])})"
         raise ModelError(
-            f"{type(node).__name__} cannot be compiled, in {str(node):.80}; rewrite it in elementary, "
-            "error, gamma or Bessel functions, or sample it with table()"
+            f"{type(node).__name__} cannot be compiled, in {str(node):.80}; rewrite it in "
+            "elementary, error, gamma or Bessel functions, or sample it with table()"
             + "; model a kick as a narrow pulse"
             * isinstance(node, sp.DiracDelta)
         )

@@ -33,7 +33,7 @@ class Axis:
 
     @property
     def odd(self) -> sp.Symbol:
-        """The wavenumber for odd derivatives: 0 at the Nyquist mode, where the grid sees no sine."""
+        """The wavenumber for odd derivatives: 0 at the Nyquist mode, which has no sine."""
         return k(f"{self.coordinate.name}^odd")
 
 
@@ -87,7 +87,8 @@ def _on_grid(
             if known[key].has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
                 where = dict(zip(symbols, map(float, point), strict=True))
                 raise ModelError(
-                    f"{label} is not a finite real number at {where}; give it a value there with Piecewise"
+                    f"{label} is not a finite real number at {where}; "
+                    "give it a value there with Piecewise"
                 )
         for term in sp.Add.make_args(known[key]):
             number, factor = term.as_coeff_Mul()
@@ -107,7 +108,8 @@ def _gathered(size: int, parts: Mapping[sp.Expr, sparse.sparray], columns: int) 
 
 
 def operator(terms: Mapping[Orders, sp.Expr], axes: Sequence[Axis], space: str) -> Coefficient:
-    size, parts = _size(axes), {}
+    size = _size(axes)
+    parts: dict[sp.Expr, sparse.sparray] = {}
     for orders, coefficient in terms.items():
         factors = [
             _derivative(order, axis, space) for order, axis in zip(orders, axes, strict=True)

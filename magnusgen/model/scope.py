@@ -59,7 +59,7 @@ class Scope:
     def bind(
         self, expr: Any, label: str, *, variables: str | None, wavenumbers: bool = False
     ) -> Any:
-        """`expr` in the scope's own symbols. Unless it is None, `variables` says why none may occur."""
+        """`expr` in the scope's own symbols. `variables`, if given, says why none may occur."""
         require_defined(expr, label)
         replacements = {}
         for symbol in sorted(expr.free_symbols - {t}, key=sp.default_sort_key):

@@ -124,7 +124,7 @@ def starts(z0: Any, shape: tuple[int, ...]) -> Array:
 
 def writable(array: Array) -> Array:
     """To numba, a strided or read-only array is a new type to compile for."""
-    return np.require(array, requirements="CW")
+    return np.require(array, requirements=["C", "W"])
 
 
 def path_count(paths: Any, z0: Array, state_dimensions: int, values: Array) -> int:

@@ -32,8 +32,8 @@ def failure(status: int, t: float, model: Model, p: Array, width: float = 0.0) -
     """The error for `status` at time t. `width` is that of a jump of C, if one is to blame."""
     if status == abi.NOT_FINITE:
         return IntegrationError(
-            f"{_not_finite(model, p, t)} is not a finite real number at t = {t:.9g}; look for a pole, "
-            "an overflow, or a function or table outside its domain, and keep the run clear of it"
+            f"{_not_finite(model, p, t)} is not a finite real number at t = {t:.9g}; look for a "
+            "pole, an overflow, or a function or table outside its domain, and keep the run off it"
         )
     if status == abi.INVALID_NOISE:
         lowest = np.linalg.eigvalsh(evaluated(model, "noise", p, t))[0]

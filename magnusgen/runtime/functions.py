@@ -21,7 +21,7 @@ def _scipy(name: str, arity: int) -> Any:
     signature = f'"double ({"double, " * arity}int '
     capsule = next(
         capsule
-        for key, capsule in cython_special.__pyx_capi__.items()  # type: ignore[attr-defined]
+        for key, capsule in cython_special.__pyx_capi__.items()
         if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name
         and signature in repr(capsule)
     )

@@ -100,7 +100,8 @@ def make_step(model: Model) -> Any:
         arguments = (
             record, np.ascontiguousarray(p), allocate(record, np.zeros(1, np.int64), True),
             float(t), float(t + dt), vectors[0], vectors[1], vectors[2],
-            np.empty((2 * record.size + 1, record.size)), np.zeros((4 * n + 1, n)), np.zeros((4, lanes)),
+            np.empty((2 * record.size + 1, record.size)), np.zeros((4 * n + 1, n)),
+            np.zeros((4, lanes)),
         )  # fmt: skip
         status = call_for_status(take, arguments)
         if status == abi.INDEFINITE:

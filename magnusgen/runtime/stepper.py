@@ -102,17 +102,16 @@ class SystemStepper(Stepper):
             total, squares = out.observed_sums[:, i].T
             std = np.sqrt(np.maximum(squares - total * (total / count), 0) / (count - 1))
             observed[name] = Estimate(out.shift[:, n + i] + total / count, std, std / count**0.5)
-        return Statistics(
-            ensemble.schedule.times, self._labels(whole.values), out.shift[:, :n] + offset, _std(cov), cov,
-            count, ensemble.seed, observed,
-            out.observed_sums[:, -1, 0] / count if self.model.barriers else None,
-        )  # fmt: skip
+        times, labels = ensemble.schedule.times, self._labels(whole.values)
+        mean, seed = out.shift[:, :n] + offset, ensemble.seed
+        survival = out.observed_sums[:, -1, 0] / count if self.model.barriers else None
+        return Statistics(times, labels, mean, _std(cov), cov, count, seed, observed, survival)
 
     def _transitions(self, caller: str, values: Array, schedule: Schedule) -> Transitions:
         if self.model.forced or self.model.barriers:
             raise ModelError(
-                f"{caller} is for linear models, and this one has a force or `until`, so its law is "
-                "not Gaussian; sample it with statistics or simulate"
+                f"{caller} is for linear models, and this one has a force or `until`, so its law "
+                "is not Gaussian; sample it with statistics or simulate"
             )
         gaps = Gaps(schedule.edges[:-1], schedule.edges[1:], schedule.counts())
         return transitions(self.model, values, gaps, schedule.rtol)

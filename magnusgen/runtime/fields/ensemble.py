@@ -72,7 +72,7 @@ class Ensemble:
     def _add_noise(
         self, laid: Laid, first: int, count: int, out: Array, sums: Array, stop: Array
     ) -> None:
-        course = noise.Course(*map(writable, laid.course[:-1]), laid.course.first)
+        course = noise.Course._make([*map(writable, laid.course[:-1]), laid.course.first])
         noise.add_noise(
             course, np.uint64(self.seed), first, count, out, sums, noise.new_scratch(), stop
         )

@@ -96,11 +96,8 @@ class _Integral:
         if self._panels > _MAX_PANELS:
             raise rates.failure(abi.TOO_MANY_STEPS, b - done)
         times = np.maximum(b - (done + back), a)
-        inside = [
-            edge + side * min(2 * np.spacing(max(abs(edge), b - a)), (b - a) / 2)
-            for edge, side in ((a, 1), (b, -1))
-        ]
-        forcing = rates.forcing(times.clip(*inside))
+        nudge = min(2 * np.spacing(max(abs(a), abs(b), b - a)), (b - a) / 2)  # off any jump
+        forcing = rates.forcing(times.clip(a + nudge, b - nudge))
         peaks = np.abs(forcing).max(0)
         chosen = np.flatnonzero(peaks > _FAINT * peaks.max())
         scalars = self._passed + rates.integrals(times, back)

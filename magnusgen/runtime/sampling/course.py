@@ -59,7 +59,7 @@ def checked_cov0(model: Model, cov0: Any) -> Array | str | None:
     scaled = matrix / np.maximum(np.outer(spread, spread), 1e-300)
     if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < -1e-9:
         raise ValueError(
-            "cov0 must be symmetric and positive semidefinite, but it differs from its transpose by "
+            "cov0 must be symmetric and positive semidefinite, but differs from its transpose by "
             f"{np.abs(matrix - matrix.T).max():.3g} and its lowest eigenvalue is "
             f"{np.linalg.eigvalsh(matrix)[0]:.3g}; correct it"
         )

@@ -126,7 +126,7 @@ def _add_four(sums: Array, r: int, c: int, values: Four) -> None:
 
 @addressed
 def accumulate(z: Array, shift: Array, sums: Array, width: int) -> None:
-    """Add the products of z − shift to the lower triangle of sums, and z − shift to its last row."""
+    """Add z − shift to the last row of sums, and its products to the lower triangle."""
     _add_products(z, shift, sums, width)
 
 

@@ -19,7 +19,7 @@ class Course(NamedTuple):
 
     edges: Array  # the times between steps
     slots: Array  # for each edge, its output's index, or −1
-    index: Array  # for each step, its place in `steps`
+    places: Array  # for each step, its place in `steps`
     values: Array
     steps: Array  # S, F with F Fᵀ = Σ, and b, stacked
     spreads: Array  # the factor of cov0; empty if there is none
@@ -115,7 +115,7 @@ def _run_block(
             if k and not second and model.noise_kind != abi.NO_NOISE:
                 random.draw(block.streams, block.xi, n if odd else n // 2, width)
             xi, previous = block.xi[second * n * LANES :], max(k - 1, 0)
-            step = course.steps[row, course.index[previous]]
+            step = course.steps[row, course.places[previous]]
             if model.walk:
                 arguments = (
                     model, p, step, edges[previous], edges[k], z, xi, block.scratch,

@@ -120,7 +120,7 @@ def walk(
     model: Record, p: Array, step: Array, t: float, end: float, z: Array, xi: Array, scratch: Array,
     width: int, seed: U, first_path: int, number: int,
 ) -> int:  # fmt: skip
-    """Take the step from t to end. A step of no length only stops paths that start past a barrier."""
+    """Step from t to end. A step of no length only stops paths that start past a barrier."""
     n, h, rows = model.n, end - t, model.n + model.integrand_count
     # Both ends are taken from inside the step, in case a coefficient jumps there.
     early, late = t + nudge(t, h), end - nudge(end, h)

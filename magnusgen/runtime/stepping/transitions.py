@@ -84,7 +84,7 @@ def link(model: Model, with_fixed: bool) -> None:
 def _compute(
     model: Model, values: Array, gaps: Gaps, rtol: float, stop: Array | None, jitter: float = 0.0
 ) -> tuple[Array, Array]:
-    """Start on this thread, and move to a pool if it takes long, unless `stop` says we are in one."""
+    """Start on this thread, and move to a pool if it takes long, unless `stop` comes from one."""
     size, with_fixed = int(model.record["size"][0]), bool(gaps.counts.any())
     link(model, with_fixed)
     shape = (len(values), len(gaps.starts), 2 * size + 1, size)
@@ -156,9 +156,9 @@ def _require_conditioned(
     if change.max() > max(3e-6, 100 * rtol) and not (stop is not None and stop[0]):
         worst = chosen[change.argmax()]
         raise IntegrationError(
-            f"between t = {gaps.starts[worst]:.9g} and {gaps.ends[worst]:.9g}, rounding L to floats "
-            f"alone changes the result by {change.max():.1g}; use states in which the fast and slow "
-            "rates do not share entries of L, or shorten the run"
+            f"between t = {gaps.starts[worst]:.9g} and {gaps.ends[worst]:.9g}, rounding L "
+            f"to floats alone changes the result by {change.max():.1g}; use states in which the "
+            "fast and slow rates do not share entries of L, or shorten the run"
         )
 
 

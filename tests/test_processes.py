@@ -1,0 +1,156 @@
+"""Caches, threads, forks and interrupts."""
+
+import os
+import shutil
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import magnusgen as mg
+import oscillator
+from magnusgen.files import cache_folder
+from magnusgen.runtime.tasks import default_threads
+from reference import ROOT, output_of, run_python, start_python
+
+DECAY = """
+import magnusgen as mg
+print(mg.build(mg.System(-{rate}, name="same")).transition(0, 1).S[0, 0])
+"""
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+
+
+def decay_rate(output):
+    return pytest.approx(-np.log(float(output)))
+
+
+@pytest.fixture
+def cache(tmp_path):
+    """A cache of its own that already holds the runtime's machine code for DECAY."""
+    mg.build(mg.System(-1)).transition(0, 1)
+    (tmp_path / "machine-code").mkdir()
+    for pattern in ("_fill-*", "constant_gap-*"):
+        for entry in (cache_folder() / "machine-code").glob(pattern):
+            shutil.copy(entry, tmp_path / "machine-code")
+    return tmp_path
+
+
+def test_eight_processes_build_at_once(cache):
+    processes = [start_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=cache) for _ in range(8)]
+    assert [decay_rate(output_of(process)) for process in processes] == [2] * 8
+
+
+def test_a_killed_build_and_damaged_entries_are_only_misses(cache):
+    killed = "import os; os.replace = lambda *paths: os._exit(9)" + DECAY.format(rate=2)
+    process = start_python(killed, MAGNUSGEN_CACHE=cache)
+    process.communicate()
+    assert process.returncode == 9
+    assert decay_rate(run_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=cache)) == 2
+    (module,), (code,) = cache.glob("modules/*.py"), cache.glob("machine-code/coefficients*")
+    module.write_text(module.read_text().replace("-2.0", "-3.0"))
+    code.write_bytes(code.read_bytes()[:-100])
+    assert decay_rate(run_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=cache)) == 2
+
+
+def test_a_cache_that_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()  # Unlike permissions, this stops even the superuser.
+    assert (
+        decay_rate(run_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=tmp_path / "file" / "cache"))
+        == 2
+    )
+
+
+def test_a_module_regenerated_within_a_second_is_not_stale(tmp_path):
+    output = run_python(
+        """
+        import importlib, math, os, magnusgen as mg
+        for rate in (2, 3):
+            os.utime(mg.generate(mg.System(-rate, name="same"), "decay.py"), (1, 1))
+            importlib.invalidate_caches()
+            module = importlib.reload(importlib.import_module("decay"))
+            print(round(-math.log(module.transition(0, 1).S[0, 0])))
+        """,
+        tmp_path,
+    )
+    assert output.split() == ["2", "3"]
+
+
+def test_an_upgraded_runtime_runs_no_stale_code(cache):
+    for folder in ("magnusgen", "templates"):
+        shutil.copytree(
+            ROOT / folder, cache / "copy" / folder, ignore=shutil.ignore_patterns("*.pyc")
+        )
+    assert decay_rate(run_python(DECAY.format(rate=2), cache / "copy", MAGNUSGEN_CACHE=cache)) == 2
+    helper = Path(cache, "copy/magnusgen/runtime/stepping/exponential.py")
+    helper.write_text(helper.read_text().replace("0.5**doublings", "2 * 0.5**doublings"))
+    assert decay_rate(run_python(DECAY.format(rate=2), cache / "copy", MAGNUSGEN_CACHE=cache)) == 4
+
+
+def test_calls_from_several_threads_give_the_serial_numbers():
+    module = mg.build(oscillator.model)
+
+    def run(seed):
+        return module.statistics(
+            [1, 1], oscillator.times, paths=20_000, seed=seed, params={"gamma": 1 + seed}
+        ).cov
+
+    with ThreadPoolExecutor(4) as pool:
+        assert np.array_equal(list(pool.map(run, range(8))), list(map(run, range(8))))
+
+
+@posix
+def test_calls_after_fork_give_the_serial_numbers():
+    output = run_python(
+        """
+        import multiprocessing
+        from generated import oscillator
+        def run(seed):
+            return oscillator.statistics([1, 1], [0, 1, 2], paths=10**6, seed=seed).cov.tolist()
+        serial = [run(0), run(1)]
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(pool.map(run, [0, 1]) == serial)
+        """
+    )
+    assert output.strip() == "True"
+
+
+@posix
+@pytest.mark.parametrize(
+    "call",
+    [
+        "statistics([1, 1], [0, 1], paths=10**14)",
+        "moments([1, 1], [0, 1e7])",
+        "moments([1, 1], [0, 9], params={'gamma': [2.0] * 10**6})",
+    ],
+)
+def test_an_interrupt_ends_a_run_and_its_threads(call):
+    process = start_python(
+        f"""
+        import signal, threading
+        from generated import oscillator
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        oscillator.statistics([1, 1], [0, 1], paths=2)
+        try:
+            print(flush=True)
+            oscillator.{call}
+        except KeyboardInterrupt:
+            print(threading.active_count())
+        """
+    )
+    process.stdout.readline()
+    time.sleep(0.5)
+    process.send_signal(signal.SIGINT)
+    assert output_of(process).strip() == "1"
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs processor affinity")
+def test_the_default_thread_count_respects_affinity():
+    allowed = os.sched_getaffinity(0)
+    try:
+        os.sched_setaffinity(0, {min(allowed)})
+        assert default_threads() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
