@@ -51,7 +51,7 @@ def real_array(value: object, label: str) -> np.ndarray:
         raise ValueError(
             f"{label} must be a real number or a regular array of them, not {value!r:.60}"
         ) from None
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         where = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
         raise ValueError(
             f"{label}{where or ''} is {array[tuple(where)]}; replace it with a finite number"

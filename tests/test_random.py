@@ -8,7 +8,7 @@ import randomgen
 from scipy import stats
 
 import magnusgen as mg
-from magnusgen.runtime.sampling.random import philox, radius, turn, xoshiro
+from magnusgen.runtime.sampling.random import philox, squared_radius, turn, xoshiro
 from reference import SIGMAS
 
 U = np.uint64
@@ -30,7 +30,7 @@ def xoshiro_words(state, count):
 
 @numba.njit
 def pair(first, second):
-    return turn(radius(first), second)
+    return turn(np.sqrt(squared_radius(first)), second)
 
 
 def independent_philox(seed, low, high):

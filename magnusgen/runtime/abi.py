@@ -8,7 +8,7 @@ import numpy as np
 Array = np.ndarray
 Record = Any
 
-LANES = 128  # Paths in a block. Generated modules index by it, so it is part of the format.
+LANES = 256  # Paths in a block.
 
 NOISES = ("none", "C", "Q", "QQT")
 NO_NOISE, NOISE_C, NOISE_Q, NOISE_QQT = range(4)

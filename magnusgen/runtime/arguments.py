@@ -37,6 +37,8 @@ class Schedule:
 
 
 def number(value: Any, label: str) -> float:
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     array = real_array(value, label)
     if array.ndim:
         raise ValueError(f"{label} must be one number, not an array of shape {array.shape}")
@@ -61,9 +63,9 @@ def schedule(model: Model, times: Any, t0: Any, dt: Any, rtol: Any) -> Schedule:
     outputs = np.array(real_array(times, "times"), ndmin=1)
     if outputs.ndim > 1 or not outputs.size:
         raise ValueError(f"times must be a 1-D array of output times, not of shape {outputs.shape}")
-    rising = outputs[1:] > outputs[:-1]
-    if not rising.all():
-        i = int(np.argmin(rising))
+    falling = outputs[1:] <= outputs[:-1]
+    if np.count_nonzero(falling):
+        i = int(np.argmax(falling))
         raise ValueError(
             f"times must increase, but times[{i + 1}] = {outputs[i + 1]} follows {outputs[i]}; "
             "sort them and drop repeats, as numpy.unique does"
@@ -124,7 +126,7 @@ def starts(z0: Any, shape: tuple[int, ...]) -> Array:
 
 def writable(array: Array) -> Array:
     """To numba, a strided or read-only array is a new type to compile for."""
-    return np.require(array, requirements=["C", "W"])
+    return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
 
 
 def path_count(paths: Any, z0: Array, state_dimensions: int, values: Array) -> int:

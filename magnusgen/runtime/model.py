@@ -152,8 +152,11 @@ class Model:
 
     def named(self, values: Array) -> dict[str, Any]:
         """The parameters by name, for a result's record."""
+        if values.size == len(self.parameters):
+            names = [each.name for each in self.parameters]
+            return dict(zip(names, values.ravel().tolist(), strict=True))
         named = {}
         for each, column in zip(self.parameters, values.T, strict=True):
-            swept = column.ndim and (column != column[0]).any()
-            named[each.name] = column.copy() if swept else float(column.flat[0])
+            swept = (column != column[0]).any()
+            named[each.name] = column.copy() if swept else float(column[0])
         return named

@@ -156,4 +156,4 @@ class SystemStepper(Stepper):
 
 
 def _std(cov: Array) -> Array:
-    return np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0))
+    return np.sqrt(np.maximum(cov.diagonal(0, -2, -1), 0.0))

@@ -1,7 +1,7 @@
 """The fields' ensemble kernel: the part of each path that noise makes, x ← S x + F ξ.
 
-Lanes run over modes. Philox gives each mode's normals straight from (seed, path, step, mode), so
-a mode and its conjugate draw the same ones, and no generator's state has to be stored.
+Lanes run over modes. Each has a stream keyed by (seed, path, mode), which it shares with its
+conjugate. The first normals come straight from Philox, so a run of one step seeds no generator.
 """
 
 from typing import NamedTuple
@@ -9,15 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from magnusgen.runtime.abi import LANES, Array
-from magnusgen.runtime.native.intrinsics import as_float, fma
+from magnusgen.runtime.native.intrinsics import fma
 from magnusgen.runtime.native.jit import entry, kernel
 from magnusgen.runtime.sampling import lanes
-from magnusgen.runtime.sampling.random import U, gaussians, philox
+from magnusgen.runtime.sampling.random import (
+    U,
+    begin_pair,
+    draw,
+    finish_pairs,
+    load_words,
+    philox,
+    store_words,
+)
 
-GROUP = 8  # Paths that share each load of a step.
+GROUP = 4  # Paths that share each load of a step.
 
-# Rows of the scratch lanes. Complex values take two, and the group's states come last.
+# Rows of the scratch lanes. Complex values take two, and the group's members come last.
 _XI, _S, _F, _SUMS, _STATES = (row * LANES for row in (0, 2, 4, 6, 9))
+_MEMBER = 6 * LANES  # x, and then the state of its generator
 
 
 class Course(NamedTuple):
@@ -29,15 +38,29 @@ class Course(NamedTuple):
 
 
 def new_scratch() -> Array:
-    return lanes.aligned(_STATES // LANES + 2 * GROUP)
+    return lanes.aligned((_STATES + GROUP * _MEMBER) // LANES)
 
 
 @kernel
-def _draw(out: Array, numbers: Array, seed: U, step: int, path: int, width: int) -> None:
+def _fill_bits(out: Array, numbers: Array, seed: U, counter: int, path: int, width: int) -> None:
     for i in range(width):
-        first, second = philox(seed, numbers[i] | (U(step) << U(32)), U(path))
-        out[i], out[LANES + i] = as_float(first), as_float(second)
-    gaussians(out, width)
+        store_words(out, i, philox(seed, numbers[i] | (U(counter) << U(32)), U(path)))
+
+
+@kernel
+def _draw(
+    out: Array, streams: Array, numbers: Array, seed: U, drawn: int, path: int, width: int
+) -> None:
+    if drawn == 0:
+        _fill_bits(out, numbers, seed, 0, path, width)
+        for i in range(width):
+            begin_pair(out, i, load_words(out, i))
+        finish_pairs(out, width)
+        return
+    if drawn == 1:
+        _fill_bits(streams, numbers, seed, 1, path, width)
+        _fill_bits(streams[2 * LANES :], numbers, seed, 2, path, width)
+    draw(streams, out, 1, width)
 
 
 @kernel
@@ -78,13 +101,16 @@ def _run_tile(
 ) -> None:
     width = min(LANES, course.F.shape[1] - tile)
     padded = (width + 31) // 32 * 32  # whole vectors, so that no loop has a scalar tail
-    for i in range(2 * members * LANES):
-        rows[_STATES + i] = 0.0
+    for j in range(members):
+        x = rows[_STATES + j * _MEMBER :]
+        for i in range(2 * LANES):
+            x[i] = 0.0
+    numbers = course.numbers[tile:]
     for k in range(course.first, len(course.F)):
         _load(rows, course, k, tile, width)
         for j in range(members):
-            x = rows[_STATES + 2 * j * LANES :]
-            _draw(rows, course.numbers[tile:], seed, k, path + j, padded)
+            x = rows[_STATES + j * _MEMBER :]
+            _draw(rows, x[2 * LANES :], numbers, seed, k - course.first, path + j, padded)
             _advance(x, rows, padded)
             if out.size:
                 target = out[j, k, 2 * tile :]

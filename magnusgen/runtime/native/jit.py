@@ -64,7 +64,7 @@ def summing_kernel(function: Compiled) -> Any:
 
 
 def inlined(function: Compiled) -> Any:
-    """Compile a helper that must melt into its caller's loop."""
+    """Compile a helper that must melt into its caller's loop. Its own loops have fixed lengths."""
     return part(function, _options(inline=True))
 
 

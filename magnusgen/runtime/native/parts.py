@@ -14,6 +14,8 @@ from numba.core.registry import cpu_target
 
 from magnusgen.runtime.native.intrinsics import intrinsic
 
+_SYMBOLS: set[str] = set()  # of all parts
+
 
 class _Unfinished(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
@@ -26,12 +28,34 @@ class _Unfinished(codegen.JITCodeLibrary):
         self._finalized = True
 
 
+class _Flattened(_Unfinished):
+    """A part that melts into a loop: its own loops must be unrolled before that one vectorises."""
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager(loop_vectorize=False)
+        passes.run(self._final_module, builder)
+
+
+def _keep_parts_private(library: Any) -> None:
+    """Let LLVM drop the arguments that a part does not use: a workspace alone is 80 of them."""
+
+    def optimise() -> None:
+        for function in library._final_module.functions:
+            if function.name in _SYMBOLS and not function.is_declaration:
+                function.linkage = "internal"
+        type(library)._optimize_final_module(library)
+
+    if not isinstance(library, _Unfinished):
+        library._optimize_final_module = optimise
+
+
 def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], options: dict[str, Any]) -> Any:
     flags = compiler.Flags()
     cpu_target.options.parse_as_flags(flags, {**options, "nopython": True})
     flags.no_compile = True
     context = cpu_target.target_context
-    library = _Unfinished(context.codegen(), function.__name__)
+    kind = _Flattened if options["forceinline"] else _Unfinished
+    library = kind(context.codegen(), function.__name__)
     return compiler.compile_extra(
         cpu_target.typing_context, context, function, kinds, None, flags, {}, library
     )
@@ -46,6 +70,8 @@ def part(function: Callable[..., Any], options: dict[str, Any]) -> Any:
         result = compiled(kinds)
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            _SYMBOLS.add(result.fndesc.mangled_name)
+            _keep_parts_private(context.active_code_library)
             context.add_linking_libs([result.library])
             callee = context.declare_function(builder.module, result.fndesc)
             unpacked = cgutils.unpack_tuple(builder, values[0])

@@ -9,7 +9,7 @@ import math
 from magnusgen.runtime.abi import LANES, Array, Record
 from magnusgen.runtime.native.intrinsics import call
 from magnusgen.runtime.native.jit import kernel
-from magnusgen.runtime.sampling.random import U, philox, radius, turn, uniform
+from magnusgen.runtime.sampling.random import U, philox, squared_radius, turn, uniform
 
 
 @kernel
@@ -25,7 +25,7 @@ def crossing(before: float, after: float, variance: float, seed: U, path: int, e
     # shape before²/variance. This is the sampler of Michael, Schucany and Haas, for its reciprocal.
     length, angle = philox(seed, U(path), U(3 + 2 * event))
     ratio = abs(after) / before
-    spread = 0.5 * variance * (turn(radius(length), angle)[0] / before) ** 2
+    spread = 0.5 * variance * squared_radius(length) * (turn(1.0, angle)[0] / before) ** 2
     odds = ratio + spread + math.sqrt(spread * (spread + 2.0 * ratio))
     if uniform(choice) * (odds + ratio) > odds:
         odds = ratio * ratio / odds

@@ -13,9 +13,9 @@ from magnusgen.runtime.native.jit import addressed, inlined, kernel, summing_ker
 Four = tuple[float, float, float, float]
 
 
-def aligned(rows: int, dtype: type = np.float64) -> Array:
+def aligned(rows: int) -> Array:
     """Zeroed rows of lanes that start on a cache line."""
-    spare: Array = np.zeros(rows * LANES + 8, dtype)
+    spare = np.zeros(rows * LANES + 8)
     skip = -spare.ctypes.data % 64 // 8
     return spare[skip : skip + rows * LANES]
 

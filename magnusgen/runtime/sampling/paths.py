@@ -8,10 +8,12 @@ import numpy as np
 from magnusgen.runtime import abi
 from magnusgen.runtime.abi import LANES, Array, Record
 from magnusgen.runtime.model import Model
-from magnusgen.runtime.native.intrinsics import call, call_for_status
+from magnusgen.runtime.native.intrinsics import call, call_for_status, flat
 from magnusgen.runtime.native.jit import entry, kernel, summing_kernel
 from magnusgen.runtime.sampling import lanes, random, walk
 from magnusgen.runtime.sampling.random import U
+
+_HELD = 64  # rows
 
 
 class Course(NamedTuple):
@@ -41,6 +43,7 @@ class Block(NamedTuple):
     z: Array
     xi: Array
     observed: Array
+    held: Array  # states of the latest outputs, so that each path's are stored in one run
     scratch: Array
 
 
@@ -48,10 +51,11 @@ def new_block(model: Model) -> Block:
     n, rows = model.n, model.n + model.integrands
     scratch_rows = max(rows + 4, model.barriers * (n + 2)) if model.walks else 0
     return Block(
-        lanes.aligned(4, np.uint64),
+        lanes.aligned(4),
         lanes.aligned(rows + 4),
         lanes.aligned(4 * n + 12),
         lanes.aligned(len(model.observables)),
+        np.empty((max(_HELD // n, 1) * n, LANES + 8)),  # padded, so that rows differ in cache set
         lanes.aligned(walk.SLOTS * scratch_rows).reshape(walk.SLOTS, -1),
     )
 
@@ -72,6 +76,22 @@ def _store(out: Array, first: int, slot: int, rows: Array, width: int) -> None:
     for r in range(out.shape[2]):
         for i in range(width):
             out[first + i, slot, r] = rows[r * LANES + i]
+
+
+@kernel
+def _hold(out: Array, first: int, slot: int, z: Array, held: Array, width: int) -> None:
+    """Like `_store`, for the slots in order."""
+    n = out.shape[2]
+    place = slot % (len(held) // n)
+    for r in range(n):
+        target, source = held[place * n + r], z[r * LANES :]
+        for i in range(width):
+            target[i] = source[i]
+    if (place + 1) * n == len(held) or slot == out.shape[1] - 1:
+        for i in range(width):
+            target = flat(out[first + i])[(slot - place) * n :]
+            for r in range((place + 1) * n):
+                target[r] = held[r, i]
 
 
 @summing_kernel
@@ -139,7 +159,7 @@ def _run_block(
                 _add_observed(out.observed_sums[slot], out.shift[slot, n:], block.observed, width)
             out.observed_sums[slot, -1, 0] += alive
         else:
-            _store(out.z, first, slot, z, width)
+            _hold(out.z, first, slot, z, block.held, width)
             if model.observable_count:
                 _store(out.observed, first, slot, block.observed, width)
     for i in range(width if out.hit_time.size else 0):

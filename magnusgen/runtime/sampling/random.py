@@ -75,13 +75,13 @@ def uniform(bits: U) -> float:
 
 
 @inlined
-def radius(bits: U) -> float:
-    """√(−2 ln u), with u = m·2^e and m between √½ and √2."""
+def squared_radius(bits: U) -> float:
+    """−2 ln u, with u = m·2^e and m between √½ and √2."""
     shifted = as_bits(uniform(bits)) + (_ONE - _ROOT_HALF)
     exponent = as_float((shifted >> U(52)) | _TWO_52) - (2.0**52 + 1023.0)
     m = as_float((shifted & _FRACTION) + _ROOT_HALF)
     s = (m - 1.0) / (m + 1.0)
-    return math.sqrt(fma(s, _polynomial(_LOG, s * s), exponent * (-2.0 * math.log(2.0))))
+    return fma(s, _polynomial(_LOG, s * s), exponent * (-2.0 * math.log(2.0)))
 
 
 @inlined
@@ -89,51 +89,58 @@ def turn(length: float, bits: U) -> tuple[float, float]:
     """A point at that distance: the top 52 bits place it in a quadrant, and two more pick one."""
     x = as_float((bits >> U(12)) | _ONE) - 1.5
     signed = as_float(as_bits(length) ^ ((bits >> U(11)) << U(63)))
-    along, across = signed * _polynomial(_COS, x * x), signed * x * _polynomial(_SIN, x * x)
+    along, across = _polynomial(_COS, x * x), x * _polynomial(_SIN, x * x)
     swap = bits & U(1024) != U(0)
-    return across if swap else along, along if swap else across
+    return signed * (across if swap else along), signed * (along if swap else across)
+
+
+@inlined
+def load_words(rows: Array, i: int) -> tuple[U, U]:
+    """Lane i of two rows, whose floats only hold bits."""
+    return as_bits(rows[i]), as_bits(rows[LANES + i])
+
+
+@inlined
+def store_words(rows: Array, i: int, words: tuple[U, U]) -> None:
+    rows[i], rows[LANES + i] = as_float(words[0]), as_float(words[1])
 
 
 @kernel
 def start_streams(streams: Array, seed: U, first_path: int, width: int) -> None:
-    """Give each lane the state of its path's generator."""
-    for i in range(width):
-        streams[i], streams[LANES + i] = philox(seed, U(first_path + i), U(0))
-    for i in range(width):
-        streams[2 * LANES + i], streams[3 * LANES + i] = philox(seed, U(first_path + i), U(1))
+    """Give each lane the state of its path's generator, in four rows."""
+    for half in range(2):
+        rows = streams[2 * half * LANES :]
+        for i in range(width):
+            store_words(rows, i, philox(seed, U(first_path + i), U(half)))
 
 
 @kernel
 def draw(streams: Array, out: Array, pairs: int, width: int) -> None:
-    """Fill 2·pairs rows of lanes with standard normals.
-
-    Three short loops overlap in the processor better than one long one would.
-    """
+    """Fill 2·pairs rows of lanes with standard normals."""
     for pair in range(pairs):
         rows = out[2 * pair * LANES :]
         for i in range(width):
-            a, b, c, d = (
-                streams[i],
-                streams[LANES + i],
-                streams[2 * LANES + i],
-                streams[3 * LANES + i],
-            )
+            a, b = load_words(streams, i)
+            c, d = load_words(streams, 2 * LANES + i)
             first, a, b, c, d = xoshiro(a, b, c, d)
             second, a, b, c, d = xoshiro(a, b, c, d)
-            streams[i], streams[LANES + i], streams[2 * LANES + i], streams[3 * LANES + i] = (
-                a,
-                b,
-                c,
-                d,
-            )
-            rows[i], rows[LANES + i] = as_float(first), as_float(second)
-        gaussians(rows, width)
+            store_words(streams, i, (a, b))
+            store_words(streams, 2 * LANES + i, (c, d))
+            begin_pair(rows, i, (first, second))
+        finish_pairs(rows, width)
 
 
 @inlined
-def gaussians(rows: Array, width: int) -> None:
-    """Turn two rows of random bits into standard normals, in place."""
+def begin_pair(rows: Array, i: int, words: tuple[U, U]) -> None:
+    rows[i], rows[LANES + i] = squared_radius(words[0]), as_float(words[1])
+
+
+@kernel
+def finish_pairs(rows: Array, width: int) -> None:
+    """Make standard normals of what `begin_pair` left.
+
+    Its division and this square root share one slow unit. In loops of their own, each is hidden
+    behind other work.
+    """
     for i in range(width):
-        rows[i] = radius(as_bits(rows[i]))
-    for i in range(width):
-        rows[i], rows[LANES + i] = turn(rows[i], as_bits(rows[LANES + i]))
+        rows[i], rows[LANES + i] = turn(math.sqrt(rows[i]), as_bits(rows[LANES + i]))

@@ -166,8 +166,8 @@ def accurate_gap(model: Record, p: Array, work: Workspace, t0: float, t1: float,
                 continue
             size = left / math.ceil(0.95 * left / h) if h < left else left
             tolerance = max(0.3 * state.rtol / (1.0 + steps / 300.0), 16 * la.EPS)
-            short &= size * rate < 0.01 and size == b - a
-            stages = 3 if short else STAGES
+            short &= size * rate < 0.25 and size == b - a
+            stages = STAGES if not short else 3 if size * rate < 0.01 else 4
             status = _attempt(model, p, work, a, b, done, left, size, stages, rate, tolerance, out)
             steps, tries = steps + 1.0, tries + 1
             status = status or spend(work, steps, (t1 - b + done) / span, t)

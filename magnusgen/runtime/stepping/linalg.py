@@ -72,7 +72,7 @@ def add_symmetrised(out: Array, factor: float, a: Array) -> None:
             out[i, j] += factor * (a[i, j] + a[j, i])
 
 
-@inlined
+@kernel
 def _is_dense(a: Array) -> bool:
     values, count = flat(a), 0
     for i in range(values.size):
@@ -83,7 +83,7 @@ def _is_dense(a: Array) -> bool:
 @kernel
 def _add_product(out: Array, factor: float, a: Array, transposed: bool, b: Array) -> None:
     n = len(a)
-    if n > 6 and _is_dense(a):
+    if n > 6 and (n <= 40 or _is_dense(a)):
         size, form = np.int32(n), np.uint8(_TRANSPOSED if transposed else _PLAIN)
         _dgemm((np.uint8(_PLAIN), form, size, size, size, factor, b, size, a, size, 1.0, out, size))
         return
@@ -203,7 +203,7 @@ def rate(a: Array, vectors: Array) -> float:
     return estimate
 
 
-@inlined
+@kernel
 def _repeats(x: Array, y: Array) -> bool:
     close = True
     for j in range(len(x)):

@@ -12,6 +12,7 @@ from magnusgen.runtime.abi import Array
 from magnusgen.runtime.native.intrinsics import as_matrix, fma
 from magnusgen.runtime.native.jit import kernel
 from magnusgen.runtime.stepping import linalg as la
+from magnusgen.runtime.stepping.control import ENTRYWISE
 from magnusgen.runtime.stepping.workspace import STAGES, Workspace
 
 
@@ -61,10 +62,22 @@ def _solve_directly(start: Array, h: float, s: int, work: Workspace) -> None:
 
 
 @kernel
+def _settled(last: Array, previous: Array, start: Array, tolerance: float) -> bool:
+    """Whether a sweep has left the last stage as it was. Keeps that stage in `previous`."""
+    n, settled = len(last), True
+    for a in range(n):
+        faint = 1e-6 * abs(last[a, a]) if n > ENTRYWISE else 0.0
+        for c in range(n):
+            slack = abs(last[a, c]) + 1e-3 * abs(start[a, c]) + faint
+            settled &= abs(last[a, c] - previous[a, c]) <= tolerance * slack + la.TINY
+            previous[a, c] = last[a, c]
+    return settled
+
+
+@kernel
 def _iterate(start: Array, h: float, s: int, tolerance: float, work: Workspace) -> bool:
     """Solve the stage equations by Gauss–Seidel sweeps, which need products only."""
     n, stages, slopes = len(start), work.squares, work.squares[STAGES:]
-    last, previous = la.flat(stages[s - 1]), la.flat(slopes[STAGES])
     la.clear(slopes[0])
     la.add_transposed_product(slopes[0], h, work.triples[0, :n], start)
     for i in range(1, s):
@@ -76,16 +89,7 @@ def _iterate(start: Array, h: float, s: int, tolerance: float, work: Workspace) 
                 la.add(stages[i], _MATRICES[s, i, j], slopes[j])
             la.clear(slopes[i])
             la.add_transposed_product(slopes[i], h, work.triples[i, :n], stages[i])
-        settled = sweep > 0
-        for k in range(last.size):
-            slack = (
-                abs(last[k])
-                + 1e-3 * abs(la.flat(start)[k])
-                + (1e-6 if n > 16 else 0.0) * abs(last[k // n * (n + 1)])
-            )
-            settled &= abs(last[k] - previous[k]) <= tolerance * slack + la.TINY
-            previous[k] = last[k]
-        if settled:
+        if _settled(stages[s - 1], slopes[STAGES], start, tolerance) and sweep > 0:
             return True
     return False
 

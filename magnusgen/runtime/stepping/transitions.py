@@ -26,6 +26,10 @@ class Gaps:
     ends: Array
     counts: Array
 
+    @property
+    def any_fixed(self) -> bool:
+        return bool(np.count_nonzero(self.counts))
+
     def __getitem__(self, chosen: Array) -> "Gaps":
         return Gaps(self.starts[chosen], self.ends[chosen], self.counts[chosen])
 
@@ -85,7 +89,7 @@ def _compute(
     model: Model, values: Array, gaps: Gaps, rtol: float, stop: Array | None, jitter: float = 0.0
 ) -> tuple[Array, Array]:
     """Start on this thread, and move to a pool if it takes long, unless `stop` comes from one."""
-    size, with_fixed = int(model.record["size"][0]), bool(gaps.counts.any())
+    size, with_fixed = int(model.record["size"][0]), gaps.any_fixed
     link(model, with_fixed)
     shape = (len(values), len(gaps.starts), 2 * size + 1, size)
     require_memory(shape, "the transitions", "ask for fewer times, or use a Field")
@@ -147,8 +151,8 @@ def _require_conditioned(
     notes: Array,
 ) -> None:
     """Repeat gaps that may amplify round-off with L disturbed in its last bits, and compare."""
-    exposed = (notes[..., _EXPOSURE] * la.EPS > 2e-7) & (gaps.counts == 0)
-    if not exposed.any():
+    exposed = (notes[..., _EXPOSURE] > 2e-7 / la.EPS) & (gaps.counts == 0)
+    if not np.count_nonzero(exposed):
         return
     rows, chosen = np.flatnonzero(exposed.any(1)), np.flatnonzero(exposed.any(0))
     again, _ = _compute(model, values[rows], gaps[chosen], rtol, stop, 2 * la.EPS)
@@ -195,7 +199,7 @@ def transitions(
     doubt = indefinite = None
     if stop is None or not stop[0]:
         _require_conditioned(model, values, gaps, rtol, stop, out, notes)
-        if gaps.counts.any():
+        if gaps.any_fixed:
             doubt = _doubt(model, values, gaps, stop, out, notes)
             failed = notes[notes[..., _INDEFINITE] > 0, _INDEFINITE_TIME]
             indefinite = failures.indefinite(failed.min(), model) if failed.size else None

@@ -53,7 +53,7 @@ class Workspace(NamedTuple):
 @numba.extending.register_jitable
 def allocate(model: Record, stop: Array, fixed: bool) -> Workspace:
     """Room for one thread. Pages that a run never touches cost nothing."""
-    n, count = model["size"], model["basis_size"]
+    n, count = int(model["size"]), int(model["basis_size"])
     unknowns = STAGES * n
     panel = 8 + NODES * (1 if model["terms"] < 4 else 7) if fixed else 0
     return Workspace(

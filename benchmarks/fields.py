@@ -1,0 +1,125 @@
+"""The paper's sheared field, and large grids."""
+
+import tempfile
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import sympy as sp
+
+import magnusgen as mg
+import sheared_field as sheared
+from timing import CORES, duration, judged, race, require, seconds, table
+
+
+def peak_memory(function):
+    tracemalloc.start()
+    result = function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return result, peak
+
+
+def in_numpy(step, paths, steps, seed):
+    """The exact step on the real transform's modes, with no transform at all."""
+    random = np.random.Generator(np.random.SFC64(seed))
+    s, spread = step.S[:, :8], np.sqrt(step.spectrum[:, :8] / 2)
+    modes = np.zeros((paths, 15, 8), complex)
+    for _ in range(steps):
+        modes = s * modes + spread * random.standard_normal((paths, 15, 16)).view(complex)
+    return modes
+
+
+def with_transform(step, paths, steps, seed):
+    """The usual way, in which transforming white noise gives the modes their symmetry."""
+    random = np.random.Generator(np.random.SFC64(seed))
+    s, spread = step.S[:, :8], np.sqrt(step.spectrum[:, :8])
+    modes = np.zeros((paths, 15, 8), complex)
+    for _ in range(steps):
+        modes = s * modes + spread * np.fft.rfft2(
+            random.standard_normal((paths, 15, 15)), norm="ortho"
+        )
+    return modes
+
+
+def study():
+    module, results = mg.build(sheared.model), []
+
+    def run(paths, times=(0, 4)):
+        return module.statistics(sheared.z0, times, paths=paths, seed=0, threads=CORES)
+
+    run(2)
+    small = peak_memory(lambda: run(10**6))[1]
+    taken = seconds(lambda: results.extend(peak_memory(lambda: run(10**8))))
+    (found, large), exact = results, module.moments(sheared.z0, [0, 4])
+    off = np.abs(found.mean - exact.mean)[-1].max()
+    spread = np.abs(found.spectrum[-1].flat[1:] / exact.spectrum[-1].flat[1:] - 1).max()
+    require(off < 5 * found.stderr.max() and spread < 5e-4, "magnusgen")
+    step, times = module.transition(0, 0.1), np.linspace(0, 4, 41)
+    calls = {"ours": lambda: run(100_000, times)}
+    for peer in (with_transform, in_numpy):
+        variance = np.mean(
+            np.abs(peer(step, 10_000, 1, 0)[:, 1:, 1:]) ** 2 / step.spectrum[1:, 1:8]
+        )
+        require(abs(variance - 1) < 5e-3, "numpy")
+
+        def threaded(peer=peer):
+            with ThreadPoolExecutor(CORES) as pool:
+                list(pool.map(lambda seed: peer(step, 500, 40, seed), range(20)))
+
+        calls[peer] = threaded
+    own, usual, lean = (time / 40 / 225 for time in race(calls).values())
+    rows = [
+        [
+            "1e8 paths of the 15×15 field (60 s)",
+            f"{taken:.0f} s, in {judged(large / small)} the memory of 1e6",
+        ],
+        [
+            "largest error of the mean; of a mode's variance",
+            f"{off:.1e} ({off / found.stderr.max():.1f} standard errors); {spread:.1e} of it",
+        ],
+        ["a grid point and step", duration(own / 1e5)],
+        ["numpy on two threads, transforming white noise (10×)", judged(10 * usual / own, 10)],
+        ["numpy on two threads, drawing the modes directly", judged(10 * lean / own)],
+    ]
+    return table(["work", "found"], rows)
+
+
+def grid_row(shape):
+    axes = sp.symbols("x y z", real=True)[: len(shape)]
+    w = sp.Function("w")(*axes)
+    operator = sum(w.diff(x, 2) for x in axes) + sp.sin(mg.t) * w.diff(*axes[:2])
+    field = mg.Field(w, operator, C=1, grid={x: (n, n) for x, n in zip(axes, shape, strict=True)})
+    z0, times, points = np.zeros(shape), np.linspace(0, 1, 11), np.prod(shape)
+
+    def run():
+        return mg.build(field).simulate(z0, times, paths=4, seed=0, threads=CORES)
+
+    first, later = seconds(run), race({0: run})[0]
+    result, peak = peak_memory(run)
+    with tempfile.TemporaryDirectory() as folder:
+        size = mg.generate(field, Path(folder, "field.py")).stat().st_size
+    return [
+        "×".join(map(str, shape)),
+        f"{size:,} B",
+        f"{first - later:.1f} s",
+        duration(later),
+        duration(later / 44 / points / np.log2(points)),
+        judged(peak / result.z.nbytes),
+    ]
+
+
+def grids():
+    mg.build(sheared.model).simulate(sheared.z0, [0, 1])
+    head = [
+        "grid",
+        "module",
+        "generating and compiling",
+        "4 paths, 11 outputs",
+        "an output, over N log₂ N",
+        "memory over output",
+    ]
+    return table(
+        head, map(grid_row, [(32, 32), (128, 128), (512, 512), (16, 16, 16), (64, 64, 64)])
+    )

@@ -1,0 +1,148 @@
+"""Large systems, large ensembles and long paths."""
+
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+import magnusgen as mg
+from problems import OSCILLATOR, chain
+from timing import CORES, duration, in_new_process, judged, race, require, seconds, table
+
+PEAK_MEMORY = (
+    "\nprint(next(int(x.split()[1]) for x in open('/proc/self/status') if 'VmHWM' in x) / 1024)"
+)
+
+
+def chain_row(n):
+    problem, steps, paths = chain(n), 4, 2**21 // n
+    times = np.linspace(0, problem.end, steps + 1)
+    first = seconds(lambda: problem.module.simulate(problem.z0, times[:2] / 1e3))
+    step, random = problem.module.transition(0, times[1]), np.random.Generator(np.random.SFC64(0))
+    factor, z = np.linalg.cholesky(step.cov), np.ones((paths, n))
+
+    def ours(count):
+        return problem.module.simulate(problem.z0, times, paths=count, seed=0, threads=CORES)
+
+    taken = race(
+        {
+            "one": lambda: ours(1),
+            "all": lambda: ours(paths),
+            "numpy": lambda: z @ step.S.T + random.standard_normal(z.shape) @ factor.T,
+        },
+        3,
+    )
+    own = (taken["all"] - taken["one"]) / steps
+    return [
+        n,
+        f"{first:.1f} s",
+        duration(taken["one"] / steps),
+        duration(own / paths),
+        judged(own / taken["numpy"], most=1.5),
+    ]
+
+
+def size():
+    head = [
+        "states",
+        "generating and compiling (30 s at 200)",
+        "a transition",
+        "a path and step",
+        "over numpy's products and draws (at most 1.5×)",
+    ]
+    OSCILLATOR.module.simulate(OSCILLATOR.z0, [0, 1])
+    return table(head, map(chain_row, (50, 100, 200, 400)))
+
+
+def storage():
+    module, z0, shape = OSCILLATOR.module, OSCILLATOR.z0, (250_000, 201, 2)
+
+    def fill():
+        with ThreadPoolExecutor(CORES) as pool:
+            list(pool.map(lambda part: part.fill(1.0), np.array_split(np.empty(shape), CORES)))
+
+    kept = race(
+        {
+            "ours": lambda: module.simulate(
+                z0, np.linspace(0, 5, 201), paths=shape[0], threads=CORES
+            ),
+            "fill": fill,
+        }
+    )
+    rows = [
+        [
+            "`simulate`, every output kept",
+            f"{8e-9 * np.prod(shape) / kept['ours']:.1f} GB/s",
+            f"{judged(kept['fill'] / kept['ours'])} the rate of filling fresh memory",
+        ]
+    ]
+    times, steady = np.linspace(0, 1e4, 10**6), mg.build(mg.System([[0, 1], [-1, -1]], C=np.eye(2)))
+    for name, each in [("the oscillator", module), ("a constant system", steady)]:
+        taken = race(
+            {
+                count: lambda each=each, count=count: each.simulate(
+                    z0, times, paths=count, threads=CORES
+                )
+                for count in (1, 128)
+            },
+            3,
+        )
+        rows.append(
+            [
+                f"one path of 1e6 outputs, {name}",
+                duration(taken[1]),
+                f"{judged(taken[1] / taken[128])} the time of 128 paths",
+            ]
+        )
+    code = "import magnusgen as mg\nrun = mg.build(mg.System(0, Q=1)).statistics([1e8], [0, 1], paths={}, seed=0)\nprint(run.cov[1, 0, 0])"
+    _, (_, small), (variance, large) = (
+        map(float, in_new_process(code.format(10**k) + PEAK_MEMORY).split()) for k in (1, 6, 9)
+    )
+    require(abs(variance - 1) < 5 * np.sqrt(2e-9), "magnusgen")
+    rows.append(
+        [
+            "`statistics` of 1e9 paths, mean 1e8 σ",
+            f"{large:.0f} MB, variance off by {abs(variance - 1):.0e}",
+            f"{judged(large / small)} the memory of 1e6 paths",
+        ]
+    )
+    return table(["work", "found", "ratio"], rows)
+
+
+DENSE = """
+import magnusgen as mg, sympy as sp, time
+kinds = [sp.sin, sp.exp, sp.tanh, sp.erf, sp.Abs, sp.cos, sp.atan, lambda x: sp.besselj(0, x)]
+entry = lambda i, j: kinds[(6 * i + j) % 8]((i - j + 0.5) * mg.t / 7) * kinds[(i + 3 * j) % 8](mg.t / (1 + j))
+start = time.perf_counter()
+mg.build(mg.System(sp.Matrix(6, 6, entry), Q=sp.eye(6)))
+print(time.perf_counter() - start)
+"""
+
+
+def start_up():
+    """Whole processes, from the interpreter's start to a result."""
+    code = "import magnusgen as mg, {0}\nmg.build({0}.model).simulate({0}.z0, {0}.times, paths=1000{1})"
+    stages = [
+        ("right after installing", "oscillator", "", "20 s"),
+        ("a further model", "rotating_langevin", "", "6 s"),
+        ("a cached model", "oscillator", "", "1.5 s"),
+        ("the first fixed `dt`", "oscillator", ", dt=0.01", ""),
+        ("the first field", "sheared_field", "", ""),
+    ]
+    with tempfile.TemporaryDirectory() as cache:
+        rows = [
+            [
+                label,
+                f"{seconds(lambda x=code.format(name, more): in_new_process(x, MAGNUSGEN_CACHE=cache)):.2f} s",
+                target,
+            ]
+            for label, name, more, target in stages
+        ]
+        rows.append(
+            [
+                "generating a dense 6×6 of mixed functions",
+                f"{float(in_new_process(DENSE, MAGNUSGEN_CACHE=cache)):.2f} s",
+                "10 s",
+            ]
+        )
+    return table(["first result", "time", "target"], rows)
