@@ -1,4 +1,4 @@
-"""A Langevin particle in a double well, with each solver at its longest step for a bias under 1 %."""
+"""The Langevin double well, with each solver at its longest step for a bias under 1 %."""
 
 import diffrax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""`moments` against solvers of the moment equations, each at the loosest tolerance that gives 1e-8."""
+"""`moments` against ODE solvers, each at the loosest tolerance that gives 1e-8."""
 
 import diffrax
 import jax

@@ -1,5 +1,6 @@
 """A million final states whose mean is biased by less than 1e-4."""
 
+from functools import partial
 from pathlib import Path
 
 import diffrax
@@ -55,10 +56,9 @@ def row(problem, ax):
     for name, (run, mean) in contenders(problem).items():
         first[name] = seconds(lambda run=run: run(CORES, 2))
         steps = fewest_steps(lambda steps, mean=mean: off(mean(steps)))
-        paths = (
-            max(2**24 // (steps * problem.model.n) // 256, 1) * 256 if name != "JiTCSDE" else 256
-        )
-        paths = min(paths, 2**16)
+        paths = max(2**24 // (steps * problem.model.n) // 256, 1) * 256
+        if name == "JiTCSDE":
+            paths = 8 + int(4 / seconds(partial(run, 8, steps)))
         require(is_sample_of(run(paths, steps), problem.truth, BIAS), name)
         calls[name] = lambda run=run, paths=paths, steps=steps: run(paths, steps)
         scales[name] = PATHS / paths / (CORES if name == "JiTCSDE" else 1)

@@ -21,7 +21,7 @@ SUITES = {
     "stiffness": ("exact_moments", "stiffness"),
     "size": ("scaling", "size"),
     "storage": ("scaling", "storage"),
-    "start-up": ("scaling", "start_up"),
+    "start-up": ("start_up", "measure"),
     "field": ("fields", "study"),
     "grids": ("fields", "grids"),
     "double-well": ("double_well", "measure"),
@@ -38,7 +38,8 @@ def machine():
         f"{name} {version(name)}"
         for name in ("numba", "numpy", "scipy", "jax", "diffrax", "pyito", "jitcsde")
     )
-    processor = f"{named[1] if named else platform.processor()} ({llvm.get_host_cpu_name()}, {wide} AVX-512)"
+    processor = named[1] if named else platform.processor()
+    processor += f" ({llvm.get_host_cpu_name()}, {wide} AVX-512)"
     return f"{CORES} cores of {processor}; Python {platform.python_version()}, {packages}."
 
 

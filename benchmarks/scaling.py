@@ -1,6 +1,5 @@
 """Large systems, large ensembles and long paths."""
 
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,9 +8,11 @@ import magnusgen as mg
 from problems import OSCILLATOR, chain
 from timing import CORES, duration, in_new_process, judged, race, require, seconds, table
 
-PEAK_MEMORY = (
-    "\nprint(next(int(x.split()[1]) for x in open('/proc/self/status') if 'VmHWM' in x) / 1024)"
-)
+FAR_MEAN = """
+import magnusgen as mg
+print(mg.build(mg.System(0, Q=1)).statistics([1e8], [0, 1], paths={}, seed=0).cov[1, 0, 0])
+print(next(int(x.split()[1]) for x in open("/proc/self/status") if "VmHWM" in x) / 1024)
+"""
 
 
 def chain_row(n):
@@ -94,9 +95,8 @@ def storage():
                 f"{judged(taken[1] / taken[128])} the time of 128 paths",
             ]
         )
-    code = "import magnusgen as mg\nrun = mg.build(mg.System(0, Q=1)).statistics([1e8], [0, 1], paths={}, seed=0)\nprint(run.cov[1, 0, 0])"
     _, (_, small), (variance, large) = (
-        map(float, in_new_process(code.format(10**k) + PEAK_MEMORY).split()) for k in (1, 6, 9)
+        map(float, in_new_process(FAR_MEAN.format(10**k)).split()) for k in (1, 6, 9)
     )
     require(abs(variance - 1) < 5 * np.sqrt(2e-9), "magnusgen")
     rows.append(
@@ -107,42 +107,3 @@ def storage():
         ]
     )
     return table(["work", "found", "ratio"], rows)
-
-
-DENSE = """
-import magnusgen as mg, sympy as sp, time
-kinds = [sp.sin, sp.exp, sp.tanh, sp.erf, sp.Abs, sp.cos, sp.atan, lambda x: sp.besselj(0, x)]
-entry = lambda i, j: kinds[(6 * i + j) % 8]((i - j + 0.5) * mg.t / 7) * kinds[(i + 3 * j) % 8](mg.t / (1 + j))
-start = time.perf_counter()
-mg.build(mg.System(sp.Matrix(6, 6, entry), Q=sp.eye(6)))
-print(time.perf_counter() - start)
-"""
-
-
-def start_up():
-    """Whole processes, from the interpreter's start to a result."""
-    code = "import magnusgen as mg, {0}\nmg.build({0}.model).simulate({0}.z0, {0}.times, paths=1000{1})"
-    stages = [
-        ("right after installing", "oscillator", "", "20 s"),
-        ("a further model", "rotating_langevin", "", "6 s"),
-        ("a cached model", "oscillator", "", "1.5 s"),
-        ("the first fixed `dt`", "oscillator", ", dt=0.01", ""),
-        ("the first field", "sheared_field", "", ""),
-    ]
-    with tempfile.TemporaryDirectory() as cache:
-        rows = [
-            [
-                label,
-                f"{seconds(lambda x=code.format(name, more): in_new_process(x, MAGNUSGEN_CACHE=cache)):.2f} s",
-                target,
-            ]
-            for label, name, more, target in stages
-        ]
-        rows.append(
-            [
-                "generating a dense 6×6 of mixed functions",
-                f"{float(in_new_process(DENSE, MAGNUSGEN_CACHE=cache)):.2f} s",
-                "10 s",
-            ]
-        )
-    return table(["first result", "time", "target"], rows)

@@ -83,9 +83,8 @@ def vector_share():
         )(dispatcher.py_func)
         packed = re.findall(r"vf\w+pd\s.*%([yz])mm|fmla\s+(v)\d+\.2d", fresh.inspect_asm(signature))
         require(packed, f"the vectoriser, on {name},")
-        found.append(
-            f"{name} {len(packed)} ({'512' if ('z', '') in packed else '256' if ('y', '') in packed else '128'}-bit)"
-        )
+        bits = 512 if ("z", "") in packed else 256 if ("y", "") in packed else 128
+        found.append(f"{name} {len(packed)} ({bits}-bit)")
     return f"Packed fused multiply-adds in the oscillator's assembly: {', '.join(found)}."
 
 

@@ -31,7 +31,7 @@ def turning_moments(stiffness, diffusion, forcing):
     return back @ (rest + s @ (1 - rest)), back @ (steady - s @ steady @ s.T) @ back.T
 
 
-@pytest.mark.parametrize("stiffness", [1e2, 1e4, 1e6, 1e8])
+@pytest.mark.parametrize("stiffness", [1e2, 1e4, 1e6, 3e7, 1e8, 2e8])
 @pytest.mark.parametrize("noise", ["C", "Q"])
 def test_stiff_and_not_commuting(stiffness, noise):
     given = {"C": sp.eye(2)} if noise == "C" else {"Q": TURN * sp.diag(1, sp.sqrt(k))}
@@ -223,3 +223,40 @@ def test_random_systems_agree_with_scipy(n, seed, kind):
         drift = drift - drift.T - noise * noise.T / 2
     system, z0 = mg.System(drift, matrix(1), **{kind: given}), random.normal(size=n)
     assert_moments(mg.build(system).moments(z0, [0, 0.3, 1.5]), *solved(system, z0, [0, 1.5]))
+
+
+@pytest.mark.parametrize(
+    ("forcing", "end", "area"),
+    [
+        (1 - sp.tanh(1000 * (t - 4)) ** 2, 10, 2e-3),
+        (sp.exp(-((100 * (t - 10**6)) ** 2)), 2e6, np.sqrt(np.pi) / 100),
+        (sp.sin(t) ** 2 + sp.cos(t) ** 2 - 1, 1, 0),
+    ],
+    ids=str,
+)
+def test_rounding_in_a_coefficient_does_not_stall_the_steps(forcing, end, area):
+    found = mg.build(mg.System(0, forcing)).transition(0, end).b[0]
+    assert found == pytest.approx(area, rel=1e-7, abs=1e-15)
+
+
+def test_a_time_too_late_for_floats_is_refused():
+    with pytest.raises(mg.IntegrationError, match="origin of time"):
+        mg.build(mg.System(-2 - sp.cos(t))).transition(1e12, 1e12 + 1)
+
+
+def test_growth_that_is_undone_is_right_or_refused():
+    swing = TURN * sp.diag(k * sp.sin(t), -k * sp.sin(t)) * TURN.T + TURN.diff(t) * TURN.T
+    module = mg.build(mg.System(swing, params={k: 4}))
+    assert_moments(module.moments([1, 1], [0, 2 * np.pi]), np.ones(2), np.zeros((2, 2)))
+    for count in (2, 50):
+        with pytest.raises(mg.IntegrationError, match="shorten the run"):
+            module.moments([1, 1], np.linspace(0, 2 * np.pi, count), params={k: 15})
+
+
+def test_the_stable_side_of_a_saddle_is_refused_unless_noise_hides_the_error():
+    module = mg.build(mg.System([[0, 1], [1, 0]], Q=[0, a], params={a: 0}))
+    for call in (module.moments, module.simulate):
+        with pytest.raises(mg.IntegrationError, match="t = 30 an unstable mode"):
+            call([1, -1], [0, 30])
+    noisy = module.moments([1, -1], [0, 30], params={a: 1})
+    assert noisy.std[-1, 0] == pytest.approx(np.sqrt(np.sinh(60) / 4 - 15))

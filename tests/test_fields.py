@@ -202,6 +202,20 @@ def test_a_narrow_pulse_of_forcing_is_found():
     )
 
 
+@pytest.mark.parametrize(
+    ("forcing", "area"),
+    [
+        (sp.Heaviside(0.01 - sp.Abs(x - t)), 0.02),
+        (sp.exp(-((100 * (x - t)) ** 2)), np.sqrt(np.pi) / 100),
+        (1 - sp.tanh(100 * (t - 4)) ** 2, 0.02),
+    ],
+    ids=str,
+)
+def test_forcing_that_reaches_each_point_at_its_own_time(forcing, area):
+    field = mg.Field(u, 0, forcing, C=0, grid={x: (6, 128 if forcing.has(sp.Abs) else 16)})
+    np.testing.assert_allclose(mg.build(field).moments(0, [-1, 10]).mean[-1], area, rtol=1e-7)
+
+
 def test_a_conserved_mean_is_kept_on_every_path():
     run = mg.build(sheared.model).simulate(sheared.z0, [0, 1, 4], paths=100, seed=0)
     np.testing.assert_allclose(run.z.mean((2, 3)), 1, rtol=1e-13)

@@ -201,3 +201,26 @@ def test_seeds_and_sweeps_hold_past_linear():
         assert np.array_equal(run.z[rows], whole.z[rows])
         assert np.array_equal(run.hit_time[rows], whole.hit_time[rows])
         assert np.array_equal(run.observables["area"][rows], whole.observables["area"][rows])
+
+
+def test_a_barrier_may_be_written_through_any_function():
+    module = mg.build(mg.System(0, 1, Q=1, states=[x], until=sp.exp(x) >= sp.E))
+    run = module.statistics([0], [0, 1], paths=10**6, seed=0, dt=0.05)
+    assert 1 - run.survival[-1] == pytest.approx(0.6681, rel=0.005)
+    module = mg.build(mg.System(0, Q=1, states=[x], until=x**2 >= 1))
+    times = module.simulate([0], [0, 30], paths=400_000, seed=0, dt=0.05).hit_time
+    assert abs(times.mean() - 1) < SIGMAS * stats.sem(times)
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"L": 0, "force": [-1000 * sp.tanh(x)]}, "unstable"),
+        ({"L": -1000, "until": x > 1}, "until"),
+    ],
+)
+def test_a_step_too_long_for_the_force_or_the_barrier_is_doubted(parts, message):
+    module = mg.build(mg.System(**parts, Q=1, states=[x]))
+    with pytest.warns(mg.AccuracyWarning, match=message):
+        module.statistics([0], [0, 1], paths=1000, seed=0, dt=0.1)
+    module.statistics([0], [0, 1], paths=1000, seed=0, dt=5e-4)  # A warning would fail the test.

@@ -1,5 +1,7 @@
 """Everything that a field's generated module needs, above all its Fourier symbol."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +17,7 @@ from magnusgen.model.lattice import fourier_symbol
 from magnusgen.model.symbols import k, t
 
 _PROBES = (0.013, 0.7, 1.9, 4.1, 29.0)
+_SMOOTH_PLACES, _ROUGH_PLACES = 256, 4096
 
 
 @dataclass(frozen=True)
@@ -55,25 +58,38 @@ def plan_field(field: Field, options: Options) -> FieldPlan:
         functions=functions,
         symbols=tuple((parts[g][0], parts[g][1]) for g in functions),
         variance_rate=slope(field.C),
-        features=features([*functions, *_along_diagonal(field)], _wavenumbers(field)),
+        features=_features(field, functions),
         tables=table_spans([*functions, field.f, field.C]),
     )
     _require_keepable(plan)
     return plan
 
 
-def _wavenumbers(field: Field) -> list[sp.Symbol]:
-    return [k(x) for x in field.grid]
+def _features(field: Field, functions: tuple[sp.Expr, ...]) -> Features:
+    """A feature of f or C that depends on the point or the mode is listed for each."""
+    places = {axis.coordinate: axis.positions for axis in field._axes}
+    places |= {k(axis.coordinate): np.sort(axis.wavenumbers) for axis in field._axes}
+    found = {
+        kind: list(dict.fromkeys(x for expr in exprs for x in _spread(expr, kind, places)))
+        for kind, exprs in features([*functions, field.f, field.C]).items()
+    }
+    return {kind: exprs for kind, exprs in found.items() if exprs}
 
 
-def _along_diagonal(field: Field) -> list[sp.Expr]:
-    """f and C at a few points and modes, whose features in time stand for all."""
-    found = []
-    for share in (0.125, 0.375, 0.5, 0.875):
-        point = {a.coordinate: sp.Float(a.spacing * round(share * a.points)) for a in field._axes}
-        mode = {k(a.coordinate): sp.Float(np.pi * share / a.spacing) for a in field._axes}
-        found += [field.f.xreplace(point), field.C.xreplace(mode)]
-    return [expr for expr in found if not expr.has(sp.nan, sp.zoo)]
+def _spread(expr: sp.Expr, kind: str, places: dict[sp.Symbol, np.ndarray]) -> list[sp.Expr]:
+    """Every place has its own jumps. For smooth features, an even sample stands for the rest."""
+    used = {symbol: values for symbol, values in places.items() if symbol in expr.free_symbols}
+    if used and kind not in ("switch", "stair"):
+        most = round(_SMOOTH_PLACES ** (1 / len(used)))
+        used = {symbol: values[:: -(-len(values) // most)] for symbol, values in used.items()}
+    elif (count := math.prod(map(len, used.values()))) > _ROUGH_PLACES:
+        raise ModelError(
+            f"f or C jumps as {expr} changes, at a time of its own in each of {count} places, and "
+            f"at most {_ROUGH_PLACES} can be followed; smooth it with tanh, or coarsen the grid"
+        )
+    points = itertools.product(*[map(sp.Float, values.tolist()) for values in used.values()])
+    spread = (expr.xreplace(dict(zip(used, point, strict=True))) for point in points)
+    return [x for x in spread if x.has(t) and not x.has(sp.zoo)]
 
 
 def _require_keepable(plan: FieldPlan) -> None:
@@ -83,7 +99,7 @@ def _require_keepable(plan: FieldPlan) -> None:
     index = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
     modes = np.array([axis.wavenumbers[i] for axis, i in zip(field._axes, index, strict=True)])
     odd = np.where(2 * index == np.array(field.shape)[:, None], 0.0, modes)
-    arguments = [*_wavenumbers(field), *[axis.odd for axis in field._axes]]
+    arguments = [*map(k, field.grid), *[axis.odd for axis in field._axes]]
     defaults = {symbol: sp.Float(x) if x else sp.S.Zero for symbol, x in field.params.items()}
     for time in _PROBES:
         exprs = [

@@ -80,5 +80,25 @@ def barriers(layout: Layout, plan: SystemPlan) -> list[str]:
         direction = [
             sp.Add(*[noise[i, j] * x for j, x in gradient.items()]) for i in range(len(states))
         ]
-        exprs += [distance, sp.Add(*[x * direction[j] for j, x in gradient.items()]), *direction]
+        variance = sp.Add(*[x * direction[j] for j, x in gradient.items()])
+        bend = sp.Add(
+            *[
+                slope(x, states[i]) * direction[i] * direction[j]
+                for j, x in gradient.items()
+                for i in gradient
+            ]
+        )
+        exprs += [distance, _straightened(distance, variance, bend), *direction]
     return rows(layout, plan, exprs, known)
+
+
+def _straightened(distance: sp.Expr, variance: sp.Expr, bend: sp.Expr) -> sp.Expr:
+    """The v for which d/√v counts the standard deviations to the barrier, though d is curved.
+
+    Along the noise's direction d falls as d − variance·s + bend·s²/2, whose root is taken.
+    """
+    if bend.is_zero:
+        return variance
+    at_barrier = sp.Max(variance - 2 * distance * bend / variance, 0, evaluate=False)
+    mean = (sp.sqrt(variance) + sp.sqrt(at_barrier)) ** 2 / 4
+    return sp.Piecewise((mean, sp.Gt(variance, 0, evaluate=False)), (0, True), evaluate=False)

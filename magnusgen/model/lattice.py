@@ -28,6 +28,10 @@ class Axis:
         return self.length / self.points
 
     @property
+    def positions(self) -> np.ndarray:
+        return np.arange(self.points) * self.length / self.points
+
+    @property
     def wavenumbers(self) -> np.ndarray:
         return 2 * np.pi * np.fft.fftfreq(self.points, self.spacing)
 
@@ -97,7 +101,7 @@ def _on_grid(
 
 
 def _positions(axes: Sequence[Axis]) -> dict[sp.Symbol, np.ndarray]:
-    return {axis.coordinate: np.arange(axis.points) * axis.length / axis.points for axis in axes}
+    return {axis.coordinate: axis.positions for axis in axes}
 
 
 def _gathered(size: int, parts: Mapping[sp.Expr, sparse.sparray], columns: int) -> Coefficient:

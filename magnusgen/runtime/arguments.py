@@ -116,6 +116,8 @@ def starts(z0: Any, shape: tuple[int, ...]) -> Array:
     array = real_array(z0, "z0")
     if array.ndim == 0 and (shape == (1,) or array == 0):
         return np.full(shape, array)
+    if array.shape == (*shape, 1) and len(shape) == 1 < shape[0]:  # a column, as sympy gives
+        array = array[:, 0]
     if array.shape != shape and (array.shape[1:] != shape or not array.size):
         raise ValueError(
             f"z0 has shape {array.shape}; expected {shape} for one state, "

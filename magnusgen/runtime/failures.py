@@ -14,8 +14,8 @@ _MESSAGES = {
         "fixed step is too long: check the signs in L, end the run sooner, or shorten dt"
     ),
     abi.UNRESOLVED: (
-        "near t = {t:.9g} the coefficients change faster than floating point can resolve; "
-        "move the origin of time closer, or widen the feature"
+        "near t = {t:.9g} the coefficients change faster than floats can resolve, or lose their "
+        "digits; move the origin of time closer, widen the feature, or rewrite what cancels"
     ),
     abi.TOO_MANY_STEPS: (
         "near t = {t:.9g} one gap needs over 1e8 steps, as the system oscillates very fast for its "

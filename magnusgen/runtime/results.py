@@ -49,7 +49,7 @@ class Result:
             f"{len(self.t)} times in [{self.t[0]:g}, {self.t[-1]:g}]",
         ]
         if isinstance(self, Paths | Statistics):
-            parts += [f"{self.paths:,} paths", f"seed {self.seed}"]
+            parts += [f"{self.paths:,} path" + "s" * (self.paths > 1), f"seed {self.seed}"]
         return f"<{type(self).__name__} of {self.labels.name!r}: {', '.join(parts)}>"
 
 

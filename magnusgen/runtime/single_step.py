@@ -11,9 +11,9 @@ from magnusgen.runtime.abi import LANES, MATRIX, VECTOR, Array, Record
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.intrinsics import call_for_status, intrinsic
 from magnusgen.runtime.native.jit import address, addressed, jitted, kernel
-from magnusgen.runtime.sampling.walk import apply_force
+from magnusgen.runtime.sampling.walk import SLOTS, apply_force
+from magnusgen.runtime.stepping import gaps
 from magnusgen.runtime.stepping import linalg as la
-from magnusgen.runtime.stepping import transitions
 from magnusgen.runtime.stepping.pieces import nudge
 from magnusgen.runtime.stepping.workspace import INTERVAL, Workspace, allocate
 
@@ -64,7 +64,7 @@ def _linked(model: Model) -> Any:
 
     @intrinsic
     def linked(typing: Any) -> Any:
-        transitions.link(model, with_fixed=True)
+        gaps.link(model, with_fixed=True)
         model.link("force")
         take = address(_take, (*INTERVAL, VECTOR, VECTOR, VECTOR, MATRIX, MATRIX, MATRIX))
         result = numba.types.Tuple((abi.MODEL_TYPE, abi.INT))
@@ -101,7 +101,7 @@ def make_step(model: Model) -> Any:
             record, np.ascontiguousarray(p), allocate(record, np.zeros(1, np.int64), True),
             float(t), float(t + dt), vectors[0], vectors[1], vectors[2],
             np.empty((2 * record.size + 1, record.size)), np.zeros((4 * n + 1, n)),
-            np.zeros((4, lanes)),
+            np.zeros((SLOTS, lanes)),
         )  # fmt: skip
         status = call_for_status(take, arguments)
         if status == abi.INDEFINITE:

@@ -15,8 +15,9 @@ from magnusgen.runtime.sampling.batches import Batch, warn
 from magnusgen.runtime.sampling.course import checked_cov0, start_covariances
 from magnusgen.runtime.sampling.ensemble import Ensemble, keep_paths, sum_paths
 from magnusgen.runtime.single_step import make_step
+from magnusgen.runtime.stepping.gaps import Gaps
 from magnusgen.runtime.stepping.moments import propagate
-from magnusgen.runtime.stepping.transitions import Gaps, Transitions, transitions
+from magnusgen.runtime.stepping.transitions import Transitions, transitions
 from magnusgen.runtime.tasks import Resources
 
 
@@ -107,14 +108,16 @@ class SystemStepper(Stepper):
         survival = out.observed_sums[:, -1, 0] / count if self.model.barriers else None
         return Statistics(times, labels, mean, _std(cov), cov, count, seed, observed, survival)
 
-    def _transitions(self, caller: str, values: Array, schedule: Schedule) -> Transitions:
+    def _transitions(
+        self, caller: str, values: Array, schedule: Schedule, z0: Array | None = None
+    ) -> Transitions:
         if self.model.forced or self.model.barriers:
             raise ModelError(
                 f"{caller} is for linear models, and this one has a force or `until`, so its law "
                 "is not Gaussian; sample it with statistics or simulate"
             )
         gaps = Gaps(schedule.edges[:-1], schedule.edges[1:], schedule.counts())
-        return transitions(self.model, values, gaps, schedule.rtol)
+        return transitions(self.model, values, gaps, schedule.rtol, z0)
 
     def moments(
         self, z0: Any, times: Any, cov0: Any, params: Any, t0: Any, dt: Any, rtol: Any
@@ -123,13 +126,13 @@ class SystemStepper(Stepper):
         schedule, start = arguments.schedule(model, times, t0, dt, rtol), checked_cov0(model, cov0)
         shape = (whole.count, len(schedule.edges), 3 * model.n, model.n)
         arguments.require_memory(shape, "the moments", "ask for fewer times, or use a Field")
-        found = self._transitions("moments", whole.values, schedule)
+        found = self._transitions("moments", whole.values, schedule, whole.z0)
         spread = (
             None
             if start is None
             else start_covariances(model, whole.values, start, schedule.edges[0])
         )
-        mean, cov, overflow = propagate(found, whole.count, whole.z0, spread)
+        mean, cov, overflow = propagate(found.triples, found.index, whole.count, whole.z0, spread)
         if overflow:
             raise failures.failure(abi.OVERFLOW, schedule.edges[overflow], model, model.defaults)
         warn(found.indefinite, found.doubt)

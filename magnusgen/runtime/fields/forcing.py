@@ -111,7 +111,9 @@ class _Integral:
         if not np.isfinite(values).all():
             raise rates.failure(abi.OVERFLOW, b)
         size = self._size[chosen] + length * (_WEIGHTS @ np.abs(values))
-        rounding = _FAINT * peaks.max() * (1 + abs(b) / (b - a)) * np.abs(weight).max(0)
+        # Where f is the difference of larger terms, as in a pulse's tail, it is all rounding error.
+        strongest = max(peaks.max(), rates.strongest_forcing if self._panels > 200 else 0.0)
+        rounding = _FAINT * strongest * (1 + abs(b) / (b - a)) * np.abs(weight).max(0)
         error = length * (np.abs(_TAIL @ values).sum(0) - rounding)
         if (error > self._tolerance * size).any() and length > 1e-13 * (b - a):
             return 0.5

@@ -45,6 +45,7 @@ class Rates:
     def __init__(self, model: Model, modes: Modes, p: Array) -> None:
         model.link("features", "basis", "integrals")
         self.model, self.modes, self.p = model, modes, p
+        self._probes = np.empty(0)  # times across the run
         self._k = modes.wavenumbers()
         self._work = allocate(model.record[0], tasks.stop_flag(), False)
         real, imaginary = np.zeros((2, model.basis_size, modes.count))
@@ -143,7 +144,9 @@ class Rates:
         starts = np.append(start, ends[:-1])
         middles = ((starts + ends) / 2)[kinds != pieces.SINGULAR]
         across = start + (end - start) * (np.arange(_PROBES) + 0.382) / _PROBES
-        times = np.union1d(across, middles[:: 1 + len(middles) * self.modes.count // 10**8])
+        self._probes = times = np.union1d(
+            across, middles[:: 1 + len(middles) * self.modes.count // 10**8]
+        )
         for part in self.chunks(len(times)):
             self.diffusion(times[part])
         for t in ends[:-1][kinds[:-1] == pieces.JUMP] if "C" in self.model.varying else ():
@@ -165,6 +168,12 @@ class Rates:
     @cached_property
     def _steady_forcing(self) -> Array:
         return self._forcing(np.zeros(1))
+
+    @cached_property
+    def strongest_forcing(self) -> float:
+        """Over the run that `require_keepable` was given."""
+        parts = self.chunks(len(self._probes))
+        return max(np.abs(self.forcing(self._probes[part])).max() for part in parts)
 
     def forcing(self, times: Array) -> Array:
         if "f" in self.model.varying:

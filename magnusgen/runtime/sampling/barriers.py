@@ -1,7 +1,8 @@
 """First passage within a step, by the law of the Brownian bridge between its ends.
 
 For each barrier the generated routine writes n + 2 rows: the distance d left to it, the variance
-v = ∇dᵀ (h D) ∇d that the step's noise gives that distance, and the direction (h D) ∇d.
+v = ∇dᵀ (h D) ∇d that the step's noise gives that distance, corrected for any curvature of d, and
+the direction (h D) ∇d.
 """
 
 import math

@@ -1,8 +1,8 @@
 """Sharing an ensemble out in batches. Their sizes never depend on where they run."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from magnusgen.errors import AccuracyWarning
@@ -20,6 +20,10 @@ class Batch:
     z0: Array  # one row, or one a path
     values: Array  # likewise
     into: Any = None  # where a thread writes its paths; a worker elsewhere sends them back
+
+    def part(self, first: int, most: int) -> "Batch":
+        z0, values = (a[first : first + most] if len(a) > 1 else a for a in (self.z0, self.values))
+        return Batch(self.first + first, min(most, self.count - first), z0, values, self.into)
 
 
 @dataclass(frozen=True)
@@ -53,15 +57,7 @@ def run_batches(
 ) -> str | None:
     """Run `whole` in batches, pass them to `take` in order, and return the first doubt."""
     doubts: list[str] = []
-
-    def batches() -> Iterator[Batch]:
-        for first in range(0, whole.count, size):
-            part = slice(first, first + size)
-            z0, values = (a[part] if len(a) > 1 else a for a in (whole.z0, whole.values))
-            yield replace(
-                whole, first=first, count=min(size, whole.count - first), z0=z0, values=values
-            )
-
+    batches = (whole.part(first, size) for first in range(0, whole.count, size))
     with tasks.progress_bar(whole.count, resources.progress) as advance:
 
         def finish(finished: Finished) -> None:
@@ -71,10 +67,10 @@ def run_batches(
                 doubts.append(finished.doubt)
 
         if resources.executor is not None:
-            tasks.on_executor(work, batches(), resources.executor, finish)
+            tasks.on_executor(work, batches, resources.executor, finish)
         elif whole.count * cost <= _SMALL and len(whole.values) == 1:
-            for batch in batches():
+            for batch in batches:
                 finish(work(batch, tasks.stop_flag()))
         else:
-            tasks.on_threads(work, batches(), resources.threads, finish)
+            tasks.on_threads(work, batches, resources.threads, finish)
     return doubts[0] if doubts else None

@@ -8,15 +8,16 @@ from magnusgen.errors import IntegrationError
 from magnusgen.parameters import real_array
 from magnusgen.runtime import abi, failures, tasks
 from magnusgen.runtime.abi import Array
-from magnusgen.runtime.arguments import Schedule, require_memory
+from magnusgen.runtime.arguments import Schedule, require_memory, writable
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.jit import entry
 from magnusgen.runtime.sampling.paths import Course
 from magnusgen.runtime.stepping import linalg as la
 from magnusgen.runtime.stepping import pieces
 from magnusgen.runtime.stepping.cuts import cut
+from magnusgen.runtime.stepping.gaps import Gaps
 from magnusgen.runtime.stepping.generator import evaluate
-from magnusgen.runtime.stepping.transitions import Gaps, transitions
+from magnusgen.runtime.stepping.transitions import transitions
 from magnusgen.runtime.stepping.workspace import Workspace, allocate
 
 
@@ -96,40 +97,54 @@ def _every_step(model: Model, values: Array, schedule: Schedule) -> Array:
 @entry
 def _fill_diffusion(
     models: Array, p: Array, work: Workspace, starts: Array, ends: Array, out: Array
-) -> None:
-    n, size = models[0].n, models[0].size
+) -> float:
+    """Fill in h·D, and return the largest h·rate."""
+    n, size, reach = models[0].n, models[0].size, 0.0
     for k in range(len(starts)):
         evaluate(models[0], p, work, 0.5 * (starts[k] + ends[k]), work.triples[0])
         for i in range(n):
             for j in range(n):
                 out[k, 4 * n + 1 + i, j] = (ends[k] - starts[k]) * work.triples[0, size + i, j]
+        reach = max(reach, (ends[k] - starts[k]) * la.rate(work.triples[0, :size], work.vectors))
+    return reach
 
 
-def _walking_steps(model: Model, values: Array, gaps: Gaps, triples: Array, index: Array) -> Array:
-    """Repack the transitions of the enlarged linear system in the layout of walk.py."""
+def _walking_steps(
+    model: Model, values: Array, gaps: Gaps, triples: Array, index: Array
+) -> tuple[Array, str | None]:
+    """The transitions of the enlarged linear system in the layout of walk.py, and any doubt."""
     n, m, size = model.n, len(model.forced), triples.shape[-1]
     distinct = gaps[np.unique(index, return_index=True)[1]]
     steps = np.zeros((len(values), max(triples.shape[1], 1), 6 * n + 1, n))
     steps[:, :, 5 * n + 1 :] = np.eye(n)
     if not len(index):
-        return steps
+        return steps, None
     steps[:, :, :n] = triples[:, :, :n, :n]
     steps[:, :, n : 2 * n] = triples[:, :, size : size + n, :n]
     steps[:, :, 2 * n] = triples[:, :, -1, :n]
     lengths = (distinct.ends - distinct.starts)[:, None, None]
     steps[:, :, 2 * n + 1 : 3 * n + 1, :m] = triples[:, :, :n, n : n + m]
     steps[:, :, 3 * n + 1 : 4 * n + 1, :m] = triples[:, :, :n, n + m :] / lengths
-    if model.barriers:
-        work = allocate(model.record[0], tasks.stop_flag(), False)
-        for row, out in zip(values, steps, strict=True):
-            _fill_diffusion(
-                model.record, model.vector(row), work, distinct.starts, distinct.ends, out
-            )
-    return steps
+    if not model.barriers:
+        return steps, None
+    work = allocate(model.record[0], tasks.stop_flag(), False)
+    reach = max(
+        _fill_diffusion(model.record, model.vector(row), work, distinct.starts, distinct.ends, out)
+        for row, out in zip(values, steps, strict=True)
+    )
+    return steps, None if reach <= 1 else (
+        f"dt times the fastest rate is {reach:.3g}, too long to tell whether a path met `until` "
+        "within a step; shorten dt until that is well below 1"
+    )
 
 
 def lay_out(
-    model: Model, values: Array, schedule: Schedule, cov0: Array | str | None, stop: Array | None
+    model: Model,
+    values: Array,
+    z0: Array,
+    schedule: Schedule,
+    cov0: Array | str | None,
+    stop: Array | None,
 ) -> tuple[Course, str | None]:
     """The course for these rows of parameter values, and any doubt about its fixed steps."""
     edges = _every_step(model, values, schedule) if model.walks else schedule.edges
@@ -138,12 +153,14 @@ def lay_out(
         # Beside a force the linear part is integrated accurately, however stiff it is.
         counts[:] = 0 if model.forced and not model.fixed_only else 1
     gaps = Gaps(edges[:-1], edges[1:], counts)
-    found = transitions(model, values, gaps, schedule.rtol, stop)
+    found = transitions(
+        model, values, gaps, schedule.rtol, None if model.walks else writable(z0[:1]), stop
+    )
     if found.indefinite:
         raise IntegrationError(found.indefinite)
-    steps = found.triples
+    steps, doubt = found.triples, None
     if model.walks:
-        steps = _walking_steps(model, values, gaps, steps, found.index)
+        steps, doubt = _walking_steps(model, values, gaps, steps, found.index)
     if len(counts) and model.noise != "none":
         _factor(steps, model.n, found.exposure)
     spreads = np.empty((0, 0, 0))
@@ -154,4 +171,4 @@ def lay_out(
     slots = np.full(len(edges), -1)
     slots[np.searchsorted(edges, schedule.times)] = np.arange(len(schedule.times))
     index = found.index if len(counts) else np.zeros(1, np.int64)
-    return Course(edges, slots, index, values, steps, spreads), found.doubt
+    return Course(edges, slots, index, values, steps, spreads), found.doubt or doubt

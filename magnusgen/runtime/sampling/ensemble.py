@@ -15,6 +15,7 @@ from magnusgen.runtime.sampling import paths
 from magnusgen.runtime.sampling.batches import Batch, Finished, batch_size, run_batches
 from magnusgen.runtime.sampling.course import lay_out
 from magnusgen.runtime.sampling.paths import Course, Outputs
+from magnusgen.runtime.sampling.walk import unstable_force
 
 _NO_ROWS = np.empty(0, np.int64)
 _NOTHING = Outputs(*(np.empty((0,) * dimensions) for dimensions in (3, 3, 1, 2, 3, 3)))
@@ -44,40 +45,30 @@ class Ensemble:
 
     def __call__(self, batch: Batch, stop: Array) -> Finished:
         paths.link(self.model, self.shift is not None)
-        out = (
-            self.outputs(batch.count)
-            if batch.into is None
-            else _part(batch.into, batch.first, batch.count)
-        )
-        doubt = None
+        into = batch.into
+        out = self.outputs(batch.count) if into is None else _part(into, batch.first, batch.count)
         if self.course is not None:
-            self._run(self.course, _NO_ROWS, batch, out, stop)
-        elif self.model.cuts and batch.count > 1:  # Each value may have its own grid of steps.
-            for i in range(batch.count):
-                z0 = batch.z0[i : i + 1] if len(batch.z0) > 1 else batch.z0
-                course, doubted = lay_out(
-                    self.model, batch.values[i : i + 1], self.schedule, self.cov0, stop
-                )
-                self._run(
-                    course,
-                    _NO_ROWS,
-                    Batch(batch.first + i, 1, z0, course.values),
-                    _part(out, i, 1),
-                    stop,
-                )
-                doubt = doubt or doubted
+            doubt = self._run(self.course, _NO_ROWS, batch, out, stop)
+        elif self.model.cuts:  # Each value may have its own grid of steps.
+            lone = range(batch.count)
+            doubts = [self._sweep(batch.part(i, 1), _part(out, i, 1), stop) for i in lone]
+            doubt = next(filter(None, doubts), None)
         else:
-            values, rows = np.unique(batch.values, axis=0, return_inverse=True)
-            course, doubt = lay_out(self.model, values, self.schedule, self.cov0, stop)
-            self._run(course, rows.ravel(), batch, out, stop)
+            doubt = self._sweep(batch, out, stop)
         return Finished(batch.first, batch.count, out._replace(shift=_NOTHING.shift), doubt)
 
-    def _run(self, course: Course, rows: Array, batch: Batch, out: Outputs, stop: Array) -> None:
-        model, p = self.model, self.model.defaults.copy()
-        course = Course(*map(writable, course))
+    def _sweep(self, batch: Batch, out: Outputs, stop: Array) -> str | None:
+        values, rows = np.unique(batch.values, axis=0, return_inverse=True)
+        course, doubt = lay_out(self.model, values, batch.z0, self.schedule, self.cov0, stop)
+        return self._run(course, rows.ravel(), batch, out, stop) or doubt
+
+    def _run(
+        self, course: Course, rows: Array, batch: Batch, out: Outputs, stop: Array
+    ) -> str | None:
+        model, p, block = self.model, self.model.defaults.copy(), paths.new_block(self.model)
         status, edge = paths.run_paths(
-            model.record, p, course, rows, writable(batch.z0),
-            paths.new_block(model), np.uint64(self.seed), batch.first, batch.count, out, stop,
+            model.record, p, Course(*map(writable, course)), rows, writable(batch.z0), block,
+            np.uint64(self.seed), batch.first, batch.count, out, stop,
         )  # fmt: skip
         t = course.edges[edge]
         if status == abi.NOT_FINITE:
@@ -86,14 +77,11 @@ class Ensemble:
                 f"some path at t = {t:.9g}; keep it within its functions' domains and ranges"
             )
         if status == abi.OVERFLOW:
-            t = min(
-                t,
-                first_overflow(
-                    self.schedule.times, out.sums if out.sums.size else out.z[:LANES].swapaxes(0, 1)
-                ),
-            )
+            by_time = out.sums if out.sums.size else out.z[:LANES].swapaxes(0, 1)
+            t = min(t, first_overflow(self.schedule.times, by_time))
         if status > abi.OVER_BUDGET:
             raise failures.failure(status, t, model, p)
+        return unstable_force(block.scratch, model.n) if model.forced else None
 
 
 def _part(out: Outputs, first: int, count: int) -> Outputs:
@@ -113,10 +101,12 @@ def _run(ensemble: Ensemble, whole: Batch, resources: tasks.Resources, take: Any
     )
 
 
-def _with_course(ensemble: Ensemble, values: Array) -> tuple[Ensemble, str | None]:
-    if len(values) > 1:
+def _with_course(ensemble: Ensemble, whole: Batch) -> tuple[Ensemble, str | None]:
+    if len(whole.values) > 1:
         return ensemble, None
-    course, doubt = lay_out(ensemble.model, values, ensemble.schedule, ensemble.cov0, None)
+    course, doubt = lay_out(
+        ensemble.model, whole.values, whole.z0, ensemble.schedule, ensemble.cov0, None
+    )
     return replace(ensemble, course=course), doubt
 
 
@@ -126,7 +116,7 @@ def keep_paths(
     model = ensemble.model
     shape = (whole.count, len(ensemble.schedule.times), model.n + len(model.observables))
     require_memory(shape, "the paths", "use statistics, which keeps none, or ask for fewer")
-    ensemble, doubt = _with_course(ensemble, whole.values)
+    ensemble, doubt = _with_course(ensemble, whole)
     out, local = ensemble.outputs(whole.count), resources.executor is None
 
     def take(finished: Finished) -> None:
@@ -150,7 +140,7 @@ def sum_paths(
         "the covariances",
         "ask for fewer times, or use a Field",
     )
-    ensemble, doubt = _with_course(ensemble, whole.values)
+    ensemble, doubt = _with_course(ensemble, whole)
     firsts: list[Finished] = []
     lone = Batch(0, 1, whole.z0[:1], whole.values[:1])
     _run(ensemble, lone, tasks.Resources(1, False, None), firsts.append)

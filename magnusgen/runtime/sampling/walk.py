@@ -16,8 +16,8 @@ from magnusgen.runtime.sampling import barriers, lanes
 from magnusgen.runtime.sampling.random import U
 from magnusgen.runtime.stepping.pieces import nudge
 
-SLOTS = 7
-_OLD, _FIRST, _SECOND, _BEFORE, _AFTER, _LONE, _LONE_OUT = range(SLOTS)
+SLOTS = 8
+_OLD, _FIRST, _SECOND, _BEFORE, _AFTER, _LONE, _LONE_OUT, _WATCH = range(SLOTS)
 
 # (model, p, step, t, end, z, xi, scratch, width, seed, first path, step number)
 SIGNATURE = (
@@ -43,7 +43,25 @@ def apply_force(
         change, base = second[r * LANES :], first[r * LANES :]
         for i in range(width):
             change[i] -= base[i]
+    for r in range(n):
+        first[r * LANES] = z[r * LANES]
     lanes.add_mixed(z, step[3 * n + 1 : 4 * n + 1], second, width)
+    for r in range(n):  # The first lane tallies how much of each predictor the corrector undoes.
+        at = r * LANES
+        move = first[at] - scratch[_OLD, at]
+        scratch[_WATCH, at] += move * (first[at] - z[at])
+        scratch[_WATCH, at + 1] += move * move
+
+
+def unstable_force(scratch: Array, n: int) -> str | None:
+    """A warning if the corrector has undone more than all of the predictor, as when h N' < −2."""
+    undone, moved = (scratch[_WATCH, k : n * LANES : LANES] for k in (0, 1))
+    if not (undone > moved).any():
+        return None
+    return (
+        "the force changes too fast with the state for this step, so its explicit rule is "
+        "unstable; shorten dt, or move the force's stiff linear part into L"
+    )
 
 
 @kernel
@@ -107,7 +125,11 @@ def _stop(
             if math.isnan(before[at] + after[at] + variance):
                 return False
             event = number * model.barrier_count + k
-            share = barriers.crossing(before[at], after[at], variance, seed, first_path + i, event)
+            first, last = before[at], after[at]
+            if before[at + LANES] > 0.0 and after[at + LANES] > 0.0:  # each in its own spread
+                first *= math.sqrt(variance / before[at + LANES])
+                last *= math.sqrt(variance / after[at + LANES])
+            share = barriers.crossing(first, last, variance, seed, first_path + i, event)
             if share < earliest:
                 earliest, met = share, k
         if earliest <= 1.0:

@@ -20,7 +20,8 @@ from magnusgen.runtime.stepping.generator import (
 from magnusgen.runtime.stepping.workspace import POWERS, STAGES, Workspace
 
 MAX_STEPS = 1e8  # adaptive steps or pieces in one gap
-_HIGH, _LOW, _SEEN = STAGES, STAGES + 1, STAGES + 2  # slots of work.triples
+_PATIENCE = 60  # stubborn rejections in one piece; a kink at its end causes far fewer
+_HIGH, _LOW, _SEEN, _NOISE = STAGES, STAGES + 1, STAGES + 2, STAGES + 4  # slots of work.triples
 
 
 @addressed
@@ -131,82 +132,112 @@ def _attempt(
     return abi.DONE
 
 
+@kernel
+def _note_growth(state: Record, total: Array, stiffness: float, rise: float) -> None:
+    """Keep track of how much an accepted step may amplify errors."""
+    state.rise = max(0.0, state.rise + rise)
+    state.growth = max(state.growth, math.exp(min(state.rise, 100.0)))
+    for i in range(total.shape[1]):
+        state.growth = max(state.growth, abs(total[i, i]))
+    state.exposure = max(state.exposure + stiffness, math.exp(min(state.rise, 100.0)))
+
+
+@kernel
+def _cross_piece(
+    model: Record, p: Array, work: Workspace, a: float, b: float, t0: float, t1: float, out: Array
+) -> int:
+    n, state = model.size, work.state[0]
+    high, low, seen, noise = (
+        work.triples[_HIGH],
+        work.triples[_LOW],
+        work.triples[_SEEN],
+        work.triples[_NOISE],
+    )
+    done, left, h, remembered = 0.0, b - a, state.h, 0.0
+    short, stubborn, expected = True, 0, math.inf
+    la.clear(noise)
+    while left > 0.0:
+        t = _time(a, b, done, left, 0.5 * min(h, left))
+        evaluate(model, p, work, t, high)
+        if not la.all_finite(high):
+            return fail(work, abi.NOT_FINITE, t)
+        rate, rise = la.rate(high[:n], work.vectors), sure_growth(high[:n])
+        # A step far beyond the fastest time scale damps that mode whether it should or not,
+        # in both estimates alike. So h·rate starts small, and grows only step by step.
+        longest = min(max(2.0, 6.0 * state.stride) / rate, 2.0 / rise if rise > 0.0 else math.inf)
+        if min(h, left) > 1.5 * longest:
+            h = longest
+            continue
+        size = left / math.ceil(0.95 * left / h) if h < left else left
+        tolerance = max(0.3 * state.rtol / (1.0 + state.steps / 300.0), 16 * la.EPS)
+        short &= size * rate < 0.25 and size == b - a
+        stages = STAGES if not short else 3 if size * rate < 0.01 else 4
+        status = _attempt(model, p, work, a, b, done, left, size, stages, rate, tolerance, out)
+        state.steps += 1.0
+        status = status or spend(work, state.steps, (t1 - b + done) / (t1 - t0), t)
+        if status:
+            return status
+        if remembered <= 0.0:
+            la.clear(seen)
+        error = max(
+            control.propagator_error(out, high, low, seen, noise, size, tolerance, work),
+            control.sums_error(out, high, low, seen, noise, size, tolerance, work),
+        )
+        if not (la.all_finite(high) and la.all_finite(low)):
+            if size * rate < 0.1:
+                return fail(work, abi.OVERFLOW, t1)
+            error = 1e30
+        factor = min(max(0.85 * (error + 1e-30) ** (-1.0 / (2 * stages - 2)), 0.2), 5.0)
+        if error <= 1.0:
+            control.accept(out, high)
+            done, left = done + size, 0.0 if size == left else left - size
+            state.stride = max(size * rate, state.stride if size < h else 0.0)
+            remembered, expected = remembered - size, math.inf
+            _note_growth(state, out, size * rate, size * rise)
+            if state.rise > 640.0:
+                return fail(work, abi.OVERFLOW, t1)
+        elif short:
+            short = False
+            continue
+        elif size < 1e-60 * (t1 - t0):
+            return fail(work, abi.UNRESOLVED, t)
+        elif error < 1e30:
+            if remembered <= 0.0 and size < left:
+                control.remember(seen, high, low)
+                remembered = size
+            # An error that keeps failing to fall with the step is the coefficients' own rounding.
+            stubborn += error > expected
+            rounding = stubborn > _PATIENCE and error > expected
+            if rounding and control.tolerate(noise, high, low, size) * (b - a) > 1e-5:
+                return fail(work, abi.UNRESOLVED, t)
+            expected = error * factor**3
+        h = max(size * factor, h) if left == 0.0 else size * factor
+    state.h = h
+    return abi.DONE
+
+
 @addressed
 def accurate_gap(model: Record, p: Array, work: Workspace, t0: float, t1: float, out: Array) -> int:
     """Integrate backward from t1 to t0, piece by piece."""
-    n, state, span = model.size, work.state[0], t1 - t0
-    high, low, seen = work.triples[_HIGH], work.triples[_LOW], work.triples[_SEEN]
+    n, state, span, low = model.size, work.state[0], t1 - t0, work.triples[_LOW]
     jumps = model.noise_kind == abi.NOISE_C and model.feature_ends[abi.STAIR] > 0
     la.set_identity(out)
     b, later, guess = t1, t1, span
-    h, reach, steps, growth, remembered = span, 0.0, 0.0, 0.0, 0.0
+    state.h, state.stride, state.steps, state.rise = span, 0.0, 0.0, 0.0
     while b > t0:
         a, kind = pieces.next_piece(model, p, work.samples, b, t0, guess, span)
         status = check_piece(model, p, work, a, b, kind, t0, t1)
         if jumps and not status:
             status = _add_jump(model, p, work, b - pieces.nudge(b, b - a), later, out)
             later = a + pieces.nudge(a, b - a)
-        steps += 1.0
-        status = status or spend(work, steps, (t1 - b) / span, b)
+        state.steps += 1.0
+        status = status or spend(work, state.steps, (t1 - b) / span, b)
+        if not status and kind != pieces.SINGULAR:
+            status = _cross_piece(model, p, work, a, b, t0, t1, out)
         if status:
             return status
-        done, left = 0.0, 0.0 if kind == pieces.SINGULAR else b - a
-        tries, short = 0, True
-        while left > 0.0:
-            t = _time(a, b, done, left, 0.5 * min(h, left))
-            evaluate(model, p, work, t, high)
-            if not la.all_finite(high):
-                return fail(work, abi.NOT_FINITE, t)
-            rate, rise = la.rate(high[:n], work.vectors), sure_growth(high[:n])
-            # A step far beyond the fastest time scale damps that mode whether it should or not,
-            # in both estimates alike. So h·rate starts small, and grows only step by step.
-            longest = min(max(2.0, 6.0 * reach) / rate, 2.0 / rise if rise > 0.0 else math.inf)
-            if min(h, left) > 1.5 * longest:
-                h = longest
-                continue
-            size = left / math.ceil(0.95 * left / h) if h < left else left
-            tolerance = max(0.3 * state.rtol / (1.0 + steps / 300.0), 16 * la.EPS)
-            short &= size * rate < 0.25 and size == b - a
-            stages = STAGES if not short else 3 if size * rate < 0.01 else 4
-            status = _attempt(model, p, work, a, b, done, left, size, stages, rate, tolerance, out)
-            steps, tries = steps + 1.0, tries + 1
-            status = status or spend(work, steps, (t1 - b + done) / span, t)
-            if status:
-                return status
-            if remembered <= 0.0:
-                la.clear(seen)
-            # An entry that is nothing but rounding error never settles on its own scale.
-            slack = 4 * la.EPS if tries > 3000 else 0.0
-            error = max(
-                control.propagator_error(out, high, low, seen, size, tolerance, slack, work),
-                control.sums_error(out, high, low, seen, size, tolerance, slack, work),
-            )
-            if not (la.all_finite(high) and la.all_finite(low)):
-                if size * rate < 0.1:
-                    return fail(work, abi.OVERFLOW, t1)
-                error = 1e30
-            if error <= 1.0:
-                control.accept(out, high)
-                done, left = done + size, 0.0 if size == left else left - size
-                reach, remembered = max(size * rate, reach if size < h else 0.0), remembered - size
-                growth = max(0.0, growth + size * rise)
-                state.exposure = max(state.exposure + size * rate, math.exp(min(growth, 100.0)))
-                if growth > 640.0:
-                    return fail(work, abi.OVERFLOW, t1)
-            elif short:
-                short = False
-                continue
-            elif size < 1e-60 * span:
-                return fail(work, abi.UNRESOLVED, t)
-            elif remembered <= 0.0 and size < left and error < 1e30:
-                control.remember(seen, high, low)
-                remembered = size
-            proposal = size * min(
-                max(0.85 * (error + 1e-30) ** (-1.0 / (2 * stages - 2)), 0.2), 5.0
-            )
-            h = max(proposal, h) if left == 0.0 else proposal
         if kind != pieces.SMOOTH:
-            reach = 0.0
+            state.stride = 0.0
         b, guess = a, max(4 * (b - a), 0.25 * guess)
     if jumps:
         status = _add_jump(model, p, work, t0, later, out)

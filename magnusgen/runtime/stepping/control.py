@@ -14,7 +14,7 @@ ENTRYWISE = (
 
 @kernel
 def propagator_error(
-    start: Array, high: Array, low: Array, seen: Array, h: float, tolerance: float, slack: float,
+    start: Array, high: Array, low: Array, seen: Array, noise: Array, h: float, tolerance: float,
     work: Workspace,
 ) -> float:  # fmt: skip
     """The difference between two estimates of W, as a multiple of what is allowed."""
@@ -37,19 +37,20 @@ def propagator_error(
             size = max(abs(start[a, c]), abs(high[a, c]), seen[a, c])
             if n > ENTRYWISE and a != c and drift[c, a] == 0.0:
                 size = max(size, largest[c])
-            allowed = tolerance * size + 2 * la.EPS * h * rounding[c] + slack * largest[c] + la.TINY
+            allowed = tolerance * size + la.TINY
+            allowed += h * (2 * la.EPS * rounding[c] + noise[a, c] * largest[c])
             worst = max(worst, abs(high[a, c] - low[a, c]) / allowed)
     return worst
 
 
 @kernel
 def sums_error(
-    total: Array, high: Array, low: Array, seen: Array, h: float, tolerance: float, slack: float,
+    total: Array, high: Array, low: Array, seen: Array, noise: Array, h: float, tolerance: float,
     work: Workspace,
 ) -> float:  # fmt: skip
     """The same for the step's share of Σ and b, against their totals so far."""
     n, generator = total.shape[1], work.triples[0]
-    spread, noise = work.vectors[POWERS + 3], work.vectors[POWERS + 4]
+    spread, kick = work.vectors[POWERS + 3], work.vectors[POWERS + 4]
     widest = furthest = worst = 0.0
     for c in range(n):
         spread[c] = math.sqrt(max(abs(total[n + c, c]) + abs(high[n + c, c]), seen[n + c, c]))
@@ -57,19 +58,19 @@ def sums_error(
         furthest = max(furthest, abs(total[2 * n, c]), abs(high[2 * n, c]))
     faint = 1e-6 if n > ENTRYWISE else 0.0
     for c in range(n):
-        noise[c] = push = 0.0
+        kick[c] = push = 0.0
         for a in range(n):
             weight = max(abs(total[a, c]), abs(high[a, c]))
-            noise[c] += weight * math.sqrt(h * abs(generator[n + a, a]))
+            kick[c] += weight * math.sqrt(h * abs(generator[n + a, a]))
             push += h * weight * abs(generator[2 * n, a])
         size = max(abs(total[2 * n, c]), abs(high[2 * n, c]), seen[2 * n, c], faint * furthest)
-        allowed = tolerance * size + 8 * la.EPS * push + slack * furthest + la.TINY
+        allowed = tolerance * size + 8 * la.EPS * push + h * noise[2 * n, c] + la.TINY
         worst = max(worst, abs(high[2 * n, c] - low[2 * n, c]) / allowed)
         spread[c] = max(spread[c], faint * widest)
     for a in range(n):
         for c in range(n):
-            allowed = tolerance * spread[a] * spread[c] + 8 * la.EPS * noise[a] * noise[c]
-            allowed += slack * widest * widest + la.TINY
+            allowed = tolerance * spread[a] * spread[c] + 8 * la.EPS * kick[a] * kick[c]
+            allowed += h * noise[n + a, c] + la.TINY
             worst = max(worst, abs(high[n + a, c] - low[n + a, c]) / allowed)
     return worst
 
@@ -84,6 +85,24 @@ def remember(seen: Array, high: Array, low: Array) -> None:
     sizes, first, second = la.flat(seen), la.flat(high), la.flat(low)
     for i in range(sizes.size):
         sizes[i] = 0.1 * min(abs(first[i]), abs(second[i]))
+
+
+@kernel
+def tolerate(noise: Array, high: Array, low: Array, h: float) -> float:
+    """Allow from now on the error that this step has per unit of time.
+
+    That of W is held relative to its column. Returns the largest of those.
+    """
+    n, worst = high.shape[1], 0.0
+    for c in range(n):
+        largest = la.TINY
+        for a in range(n):
+            largest = max(largest, abs(high[a, c]))
+        for a in range(2 * n + 1):
+            found = 2.0 * abs(high[a, c] - low[a, c]) / (h * (largest if a < n else 1.0))
+            noise[a, c] = max(noise[a, c], found)
+            worst = max(worst, found if a < n else 0.0)
+    return worst
 
 
 @kernel

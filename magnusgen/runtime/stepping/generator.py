@@ -71,7 +71,8 @@ def _disturb(values: Array, size: float, t: float) -> None:
     bits = as_bits(t)
     for i in range(values.size):
         bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(i + 1)
-        values[i] *= 1.0 + size * ((bits >> np.uint64(40)) / 2.0**23 - 1.0)
+        choice = np.int64(bits >> np.uint64(62))
+        values[i] *= 1.0 + size * (choice - 2 + (choice > 1))  # by ±1 or ±2 times the size
 
 
 @kernel

@@ -153,16 +153,20 @@ def solve(columns: Array, n: int, pivots: Array) -> None:
         if best != k:
             for j in range(k, total):
                 columns[j, k], columns[j, best] = columns[j, best], columns[j, k]
-        inverse = 1.0 / lead[k]
-        # Gauss–Jordan: full-length columns suit the vector units better than a triangle.
-        lead[k] = 0.0
+        lead[k] = 1.0 / lead[k]
+        below = lead[k + 1 :]
         for j in range(k + 1, total):
-            column = columns[j]
-            weight = column[k] * inverse
-            if weight != 0.0:
-                for i in range(n):
-                    column[i] = fma(-weight, lead[i], column[i])
-                column[k] = weight
+            columns[j, k] *= lead[k]
+            weight, column = -columns[j, k], columns[j, k + 1 :]
+            for i in range(len(below)):
+                column[i] = fma(weight, below[i], column[i])
+    # Gauss–Jordan would spare this pass, but leave errors in stiff modes that forcing magnifies.
+    for j in range(n, total):
+        column = columns[j]
+        for k in range(n - 1, 0, -1):
+            weight, above = -column[k], columns[k]
+            for i in range(k):
+                column[i] = fma(weight, above[i], column[i])
 
 
 @kernel

@@ -26,6 +26,11 @@ STATE = np.dtype(
             "time",  # of a failure
             "value",  # that goes with a failure
             "exposure",  # the factor by which this gap may amplify round-off
+            "growth",  # the largest factor by which any stretch of this gap grows a state
+            "h",  # the adaptive step to try next
+            "stride",  # h·rate of the last adaptive step
+            "steps",  # tried in this gap
+            "rise",  # the logarithm of the growth that is certain in the latest stretch
             "reach",  # the largest h·rate of any fixed step
             "reach_time",
             "indefinite",  # the lowest scaled eigenvalue bound of any fixed step's Σ

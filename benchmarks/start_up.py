@@ -1,0 +1,35 @@
+"""The time to a first result, in whole processes from the interpreter's start."""
+
+import tempfile
+from functools import partial
+
+from timing import in_new_process, seconds, table
+
+RUN = """
+import magnusgen as mg, {} as example
+mg.build(example.model).simulate(example.z0, example.times, paths=1000, dt={})
+"""
+DENSE = """
+import magnusgen as mg, sympy as sp
+kinds = [sp.sin, sp.exp, sp.tanh, sp.erf, sp.Abs, sp.cos, sp.atan, lambda x: sp.besselj(0, x)]
+def entry(i, j):
+    return kinds[(6 * i + j) % 8]((i - j + 0.5) * mg.t / 7) * kinds[(i + 3 * j) % 8](mg.t / (1 + j))
+mg.build(mg.System(sp.Matrix(6, 6, entry), Q=sp.eye(6)))
+"""
+STAGES = [
+    ("with an empty cache", RUN.format("oscillator", None), "20 s"),
+    ("a further model", RUN.format("rotating_langevin", None), "6 s"),
+    ("a cached model", RUN.format("oscillator", None), "1.5 s"),
+    ("the first fixed `dt`", RUN.format("oscillator", 0.01), ""),
+    ("the first field", RUN.format("sheared_field", None), ""),
+    ("generating a dense 6×6 of mixed functions", DENSE, "10 s"),
+]
+
+
+def measure():
+    with tempfile.TemporaryDirectory() as cache:
+        times = [seconds(partial(in_new_process, x, MAGNUSGEN_CACHE=cache)) for _, x, _ in STAGES]
+    rows = zip(STAGES, times, strict=True)
+    return table(
+        ["first result", "time", "target"], [[a, f"{x:.1f} s", b] for (a, _, b), x in rows]
+    )
