@@ -154,7 +154,7 @@ def _cross_piece(
         work.triples[_NOISE],
     )
     done, left, h, remembered = 0.0, b - a, state.h, 0.0
-    short, stubborn, expected = True, 0, math.inf
+    short, stubborn, expected, earlier = True, 0, math.inf, state.steps
     la.clear(noise)
     while left > 0.0:
         t = _time(a, b, done, left, 0.5 * min(h, left))
@@ -179,9 +179,11 @@ def _cross_piece(
             return status
         if remembered <= 0.0:
             la.clear(seen)
+        # An entry that cancels to zero is nothing but rounding, and never settles on its own scale.
+        slack = 32 * la.EPS if state.steps - earlier > 150 else 0.0
         error = max(
-            control.propagator_error(out, high, low, seen, noise, size, tolerance, work),
-            control.sums_error(out, high, low, seen, noise, size, tolerance, work),
+            control.propagator_error(out, high, low, seen, noise, size, tolerance, slack, work),
+            control.sums_error(out, high, low, seen, noise, size, tolerance, slack, work),
         )
         if not (la.all_finite(high) and la.all_finite(low)):
             if size * rate < 0.1:
@@ -207,9 +209,11 @@ def _cross_piece(
                 remembered = size
             # An error that keeps failing to fall with the step is the coefficients' own rounding.
             stubborn += error > expected
-            rounding = stubborn > _PATIENCE and error > expected
-            if rounding and control.tolerate(noise, high, low, size) * (b - a) > 1e-5:
-                return fail(work, abi.UNRESOLVED, t)
+            if stubborn > _PATIENCE and error > expected:
+                stiff = size * rate > 1.0
+                most = (1e-7 if stiff else 1e-5) / (b - a)
+                if not (control.tolerate(noise, high, low, size, most) or stiff):
+                    return fail(work, abi.UNRESOLVED, t)
             expected = error * factor**3
         h = max(size * factor, h) if left == 0.0 else size * factor
     state.h = h

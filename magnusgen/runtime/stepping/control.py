@@ -15,7 +15,7 @@ ENTRYWISE = (
 @kernel
 def propagator_error(
     start: Array, high: Array, low: Array, seen: Array, noise: Array, h: float, tolerance: float,
-    work: Workspace,
+    slack: float, work: Workspace,
 ) -> float:  # fmt: skip
     """The difference between two estimates of W, as a multiple of what is allowed."""
     n, drift = start.shape[1], work.triples[0]
@@ -37,7 +37,7 @@ def propagator_error(
             size = max(abs(start[a, c]), abs(high[a, c]), seen[a, c])
             if n > ENTRYWISE and a != c and drift[c, a] == 0.0:
                 size = max(size, largest[c])
-            allowed = tolerance * size + la.TINY
+            allowed = tolerance * size + slack * largest[c] + la.TINY
             allowed += h * (2 * la.EPS * rounding[c] + noise[a, c] * largest[c])
             worst = max(worst, abs(high[a, c] - low[a, c]) / allowed)
     return worst
@@ -46,7 +46,7 @@ def propagator_error(
 @kernel
 def sums_error(
     total: Array, high: Array, low: Array, seen: Array, noise: Array, h: float, tolerance: float,
-    work: Workspace,
+    slack: float, work: Workspace,
 ) -> float:  # fmt: skip
     """The same for the step's share of Σ and b, against their totals so far."""
     n, generator = total.shape[1], work.triples[0]
@@ -65,12 +65,13 @@ def sums_error(
             push += h * weight * abs(generator[2 * n, a])
         size = max(abs(total[2 * n, c]), abs(high[2 * n, c]), seen[2 * n, c], faint * furthest)
         allowed = tolerance * size + 8 * la.EPS * push + h * noise[2 * n, c] + la.TINY
+        allowed += slack * furthest
         worst = max(worst, abs(high[2 * n, c] - low[2 * n, c]) / allowed)
         spread[c] = max(spread[c], faint * widest)
     for a in range(n):
         for c in range(n):
             allowed = tolerance * spread[a] * spread[c] + 8 * la.EPS * kick[a] * kick[c]
-            allowed += h * noise[n + a, c] + la.TINY
+            allowed += slack * widest * widest + h * noise[n + a, c] + la.TINY
             worst = max(worst, abs(high[n + a, c] - low[n + a, c]) / allowed)
     return worst
 
@@ -88,21 +89,21 @@ def remember(seen: Array, high: Array, low: Array) -> None:
 
 
 @kernel
-def tolerate(noise: Array, high: Array, low: Array, h: float) -> float:
+def tolerate(noise: Array, high: Array, low: Array, h: float, most: float) -> bool:
     """Allow from now on the error that this step has per unit of time.
 
-    That of W is held relative to its column. Returns the largest of those.
+    That of W is held relative to its column, up to `most`. Returns whether that is enough.
     """
-    n, worst = high.shape[1], 0.0
+    n, enough = high.shape[1], True
     for c in range(n):
         largest = la.TINY
         for a in range(n):
             largest = max(largest, abs(high[a, c]))
         for a in range(2 * n + 1):
             found = 2.0 * abs(high[a, c] - low[a, c]) / (h * (largest if a < n else 1.0))
-            noise[a, c] = max(noise[a, c], found)
-            worst = max(worst, found if a < n else 0.0)
-    return worst
+            noise[a, c] = max(noise[a, c], min(found, most) if a < n else found)
+            enough &= a >= n or found <= most
+    return enough
 
 
 @kernel

@@ -140,7 +140,8 @@ def pade(out: Array, generator: Array, p: int, q: int, work: Workspace) -> None:
         la.multiply(following, generator[:n], power)
         power, following = following, power
         la.add(denominator, below, power)
-    la.solve(columns, n, work.pivots)  # It sees the transposes, but the two matrices commute.
+    la.decompose(denominator, work.pivots)  # It sees the transposes, but the two matrices commute.
+    la.solve(phi, denominator, work.pivots)
     la.multiply(out[:n], phi, generator[:n])
     la.clear(out[2 * n :])
     la.add_applied(out[2 * n], 1.0, phi, generator[2 * n])

@@ -14,8 +14,10 @@ EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-280  # Smaller entries of a propagator count as zero.
 
 link("magnusgen_dgemm", cython_blas.__pyx_capi__["dgemm"])
-link("magnusgen_dgesv", cython_lapack.__pyx_capi__["dgesv"])
-_dgemm, _dgesv = fortran("magnusgen_dgemm"), fortran("magnusgen_dgesv")
+link("magnusgen_dgetrf", cython_lapack.__pyx_capi__["dgetrf"])
+link("magnusgen_dgetrs", cython_lapack.__pyx_capi__["dgetrs"])
+_dgemm, _dgetrf, _dgetrs = (fortran(f"magnusgen_{name}") for name in ("dgemm", "dgetrf", "dgetrs"))
+_LAPACK = 24  # Up to this size, loops are quicker.
 _PLAIN, _TRANSPOSED = ord("N"), ord("T")
 
 
@@ -136,37 +138,52 @@ def add_congruence(out: Array, factor: float, s: Array, x: Array, scratch: Array
 
 
 @kernel
-def solve(columns: Array, n: int, pivots: Array) -> None:
-    """Solve in place. The rows of `columns` are the n columns of a matrix, then right sides."""
-    total = len(columns)
-    if n > 24:
+def decompose(columns: Array, pivots: Array) -> None:
+    """Replace a matrix, held column by column, by its LU factors."""
+    n = len(columns)
+    if n > _LAPACK:
         size = np.int32(n)
-        _dgesv((size, np.int32(total - n), columns, size, pivots, columns[n:], size, pivots[n:]))
-        if pivots[n] != 0:
-            columns[n, 0] = math.nan
+        _dgetrf((size, size, columns, size, pivots, pivots[n:]))
         return
     for k in range(n):
         lead, best = columns[k], k
         for i in range(k + 1, n):
             if abs(lead[i]) > abs(lead[best]):
                 best = i
-        if best != k:
-            for j in range(k, total):
-                columns[j, k], columns[j, best] = columns[j, best], columns[j, k]
+        pivots[k] = best
+        for j in range(k, n if best != k else k):
+            columns[j, k], columns[j, best] = columns[j, best], columns[j, k]
         lead[k] = 1.0 / lead[k]
-        below = lead[k + 1 :]
-        for j in range(k + 1, total):
-            columns[j, k] *= lead[k]
-            weight, column = -columns[j, k], columns[j, k + 1 :]
-            for i in range(len(below)):
-                column[i] = fma(weight, below[i], column[i])
-    # Gauss–Jordan would spare this pass, but leave errors in stiff modes that forcing magnifies.
-    for j in range(n, total):
-        column = columns[j]
-        for k in range(n - 1, 0, -1):
-            weight, above = -column[k], columns[k]
+        _eliminate(columns[k + 1 :], lead, k)
+
+
+@kernel
+def _eliminate(columns: Array, lead: Array, k: int) -> None:
+    below = lead[k + 1 :]
+    for j in range(len(columns)):
+        columns[j, k] *= lead[k]
+        weight, column = -columns[j, k], columns[j, k + 1 :]
+        for i in range(len(below)):
+            column[i] = fma(weight, below[i], column[i])
+
+
+@kernel
+def solve(sides: Array, factors: Array, pivots: Array) -> None:
+    """Replace each row of `sides` by the solution for it."""
+    n = len(factors)
+    if n > _LAPACK:
+        size, count = np.int32(n), np.int32(len(sides))
+        _dgetrs((np.uint8(_PLAIN), size, count, factors, size, pivots, sides, size, pivots[n:]))
+        return
+    for k in range(n):
+        for j in range(len(sides)):
+            sides[j, k], sides[j, pivots[k]] = sides[j, pivots[k]], sides[j, k]
+        _eliminate(sides, factors[k], k)
+    for k in range(n - 1, 0, -1):
+        for j in range(len(sides)):
+            weight = -sides[j, k]
             for i in range(k):
-                column[i] = fma(weight, above[i], column[i])
+                sides[j, i] = fma(weight, factors[k, i], sides[j, i])
 
 
 @kernel

@@ -36,8 +36,11 @@ NODES, _MATRICES = _tableaus()  # both indexed by the number of stages
 
 
 @kernel
-def _solve_directly(start: Array, h: float, s: int, work: Workspace) -> None:
-    """Solve the stage equations as one linear system, scaled by the weights from `rate`."""
+def _solve_directly(start: Array, h: float, s: int, stiff: bool, work: Workspace) -> None:
+    """Solve the stage equations as one linear system, scaled by the weights from `rate`.
+
+    A stiff step is solved again for its residual, which makes small entries as exact as large.
+    """
     n, scale = len(start), work.vectors[0]
     columns = as_matrix(work.system, s * n + n, s * n)
     for j in range(s):
@@ -49,16 +52,28 @@ def _solve_directly(start: Array, h: float, s: int, work: Workspace) -> None:
                 for i in range(s):
                     column[i * n + a] = _MATRICES[s, i, j] * entry
             column[j * n + b] += 1.0
-    for c in range(n):
-        for a in range(n):
-            value = start[a, c] / scale[a]
+    la.decompose(columns[: s * n], work.pivots)
+    stages, residuals, slope = work.squares, work.squares[STAGES:], work.squares[2 * STAGES]
+    for again in range(2 if stiff else 1):
+        for i in range(s):
+            la.assign(residuals[i], 1.0, start)
+        for j in range(s if again else 0):
+            la.clear(slope)
+            la.add_transposed_product(slope, h, work.triples[j, :n], stages[j])
+            la.add(residuals[j], -1.0, stages[j])
             for i in range(s):
-                columns[s * n + c, i * n + a] = value
-    la.solve(columns, s * n, work.pivots)
-    for i in range(s):
-        for a in range(n):
-            for c in range(n):
-                work.squares[i, a, c] = columns[s * n + c, i * n + a] * scale[a]
+                la.add(residuals[i], _MATRICES[s, i, j], slope)
+        sides = columns[s * n :]
+        for i in range(s):
+            for a in range(n):
+                for c in range(n):
+                    sides[c, i * n + a] = residuals[i, a, c] / scale[a]
+        la.solve(sides, columns[: s * n], work.pivots)
+        for i in range(s):
+            for a in range(n):
+                for c in range(n):
+                    found = sides[c, i * n + a] * scale[a]
+                    stages[i, a, c] = stages[i, a, c] + found if again else found
 
 
 @kernel
@@ -105,7 +120,7 @@ def step(
     n = start.shape[1]
     mild = n > 4 and reach < 4.0
     if not (mild and _iterate(start[:n], h, s, 0.01 * tolerance + 4 * la.EPS, work)):
-        _solve_directly(start[:n], h, s, work)
+        _solve_directly(start[:n], h, s, reach > 4.0, work)
     la.clear(out)
     la.assign(out[:n], 1.0, work.squares[s - 1])
     product = work.squares[STAGES]
