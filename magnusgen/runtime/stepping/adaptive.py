@@ -29,7 +29,7 @@ def constant_gap(model: Record, p: Array, work: Workspace, t0: float, t1: float,
     """The exact transition of a model in which nothing depends on time."""
     generator = work.triples[_HIGH]
     evaluate(model, p, work, t0, generator)
-    status = check(model, p, work, t0, generator, la.rate(generator[: model.size], work.vectors))
+    status = check(model, work, t0, generator, la.rate(generator[: model.size], work.vectors))
     if status:
         return status
     la.assign(generator, t1 - t0, generator)
@@ -122,7 +122,7 @@ def _attempt(
             t = _time(a, b, done, left, radau.NODES[s, i] * h)
             evaluate(model, p, work, t, work.triples[i])
             if s == stages and (model.size <= 8 or i == s // 2):
-                status = check(model, p, work, t, work.triples[i], rate)
+                status = check(model, work, t, work.triples[i], rate)
                 if status:
                     return status
             elif not la.all_finite(work.triples[i]):

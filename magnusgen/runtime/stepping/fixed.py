@@ -154,7 +154,7 @@ def _step(
     probe = t + nudge(t, h) * (model.feature_ends[abi.STAIR] > 0) if euler else t + 0.382 * h
     evaluate(model, p, work, probe, out)
     rate = la.rate(out[:n], work.vectors)
-    status = check(model, p, work, probe, out, rate)
+    status = check(model, work, probe, out, rate)
     if status:
         return status
     _note_reach(work, h * rate, t)

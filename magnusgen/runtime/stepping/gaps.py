@@ -1,5 +1,6 @@
 """The transitions over many gaps and parameter values, as the kernels give them."""
 
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,6 +72,24 @@ def link(model: Model, with_fixed: bool) -> None:
         model.link_kernel("fixed_gap", fixed.fixed_gap, (*INTERVAL, abi.INT, TRIPLE))
 
 
+class _Kept(threading.local):
+    model: Model | None = None
+    work: Workspace
+
+
+_KEPT = _Kept()
+
+
+def _workspace(model: Model, stop: Array | None, with_fixed: bool) -> Workspace:
+    """On the caller's thread the last one serves again, as a quick call is mostly overhead."""
+    if stop is not None:
+        return allocate(model.record[0], stop, with_fixed)
+    if _KEPT.model is not model or (with_fixed and not _KEPT.work.panel.size):
+        _KEPT.work, _KEPT.model = allocate(model.record[0], tasks.stop_flag(), with_fixed), model
+    _KEPT.work.state.fill(0)
+    return _KEPT.work
+
+
 def compute(
     model: Model, values: Array, gaps: Gaps, rtol: float, stop: Array | None, jitter: float = 0.0
 ) -> tuple[Array, Array]:
@@ -81,8 +100,8 @@ def compute(
     require_memory(shape, "the transitions", "ask for fewer times, or use a Field")
     out, notes = np.empty(shape), np.empty((*shape[:2], 6))
 
-    def run(items: range, flag: Array, budget: float = np.inf) -> int:
-        p, work = model.defaults.copy(), allocate(model.record[0], flag, with_fixed)
+    def run(items: range, flag: Array | None, budget: float = np.inf) -> int:
+        p, work = model.defaults.copy(), _workspace(model, flag, with_fixed)
         state = work.state[0]
         state["rtol"], state["jitter"], state["budget"] = rtol, jitter, budget
         status, item = _fill(
@@ -97,7 +116,7 @@ def compute(
     if stop is not None:
         run(range(total), stop)
         return out, notes
-    done = run(range(total), tasks.stop_flag(), 2e4 / (2 + size) ** 1.5) if size <= 64 else 0
+    done = run(range(total), None, 2e4 / (2 + size) ** 1.5) if size <= 64 else 0
     if done < total:
         threads = tasks.default_threads() if size <= 64 else 1  # Beyond that, BLAS has its own.
         share = -(-(total - done) // (16 * threads))

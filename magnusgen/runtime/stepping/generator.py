@@ -99,15 +99,14 @@ def is_semidefinite(a: Array, sizes: Array, work: Workspace) -> bool:
 
 
 @kernel
-def check(model: Record, p: Array, work: Workspace, t: float, triple: Array, rate: float) -> int:
-    """Refuse a generator that is not finite, or whose noise cannot exist."""
+def check(model: Record, work: Workspace, t: float, triple: Array, rate: float) -> int:
+    """Refuse the generator just evaluated if it is not finite, or if its noise cannot exist."""
     n, sizes = model.size, work.vectors[POWERS + 3]
     if not la.all_finite(triple):
         return fail(work, abi.NOT_FINITE, t)
     if model.noise_kind == abi.NO_NOISE or model.noise_kind == abi.NOISE_Q:
         return abi.DONE
-    given = work.noise
-    noise_matrix(model, p, t, given)
+    given = work.noise if model.noise_kind == abi.NOISE_C else triple[n : 2 * n]
     for i in range(n):
         sizes[i] = abs(given[i, i])
     if not is_semidefinite(given, sizes, work):

@@ -72,6 +72,8 @@ def _refine(
     notes: Array,
 ) -> None:
     """Repeat gaps that may amplify errors, more tightly and with L disturbed in its last bits."""
+    if notes[..., : GROWTH + 1].max(initial=0.0) <= _SUSPECT:
+        return
     growing = notes[..., GROWTH] > _SUSPECT
     exposed = (growing | (notes[..., EXPOSURE] > 2e-7 / la.EPS)) & (gaps.counts == 0)
     for tighter, jitter in ((1e-2, la.EPS), (1e-4, -la.EPS), (1e-6, la.EPS)):
