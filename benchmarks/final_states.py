@@ -31,13 +31,15 @@ def contenders(problem):
     euler, shark = (
         peers.with_diffrax(problem, solver) for solver in (diffrax.Euler(), diffrax.ShARK())
     )
-    silent = peers.with_jitcsde(problem, 0)
-    return {
+    found = {
         "diffrax ShARK": (shark, lambda steps: shark(CORES, steps, 0.0)[0]),
         "diffrax Euler": (euler, lambda steps: euler(CORES, steps, 0.0)[0]),
         "pyito": (peers.with_pyito(problem), lambda steps: euler(CORES, steps, 0.0)[0]),
-        "JiTCSDE": (peers.with_jitcsde(problem), lambda steps: silent(1, steps)[0]),
     }
+    if (problem.noise * problem.noise.T).is_diagonal():  # It has no correlated noise.
+        silent = peers.with_jitcsde(problem, 0)
+        found["JiTCSDE"] = peers.with_jitcsde(problem), lambda steps: silent(1, steps)[0]
+    return found
 
 
 def row(problem, ax):
@@ -82,6 +84,7 @@ def row(problem, ax):
         problem.name,
         duration(own),
         *map(duration, times.values()),
+        *["no correlated noise"] * ("JiTCSDE" not in times),
         judged(min(times.values()) / own, 1000),
         f"{first['diffrax ShARK']:.1f} s, {first['pyito']:.1f} s",
     ]
@@ -91,7 +94,7 @@ def measure():
     figure, axes = plt.subplots(1, 4, figsize=(13, 3.6), sharey=True, layout="constrained")
     rows = list(map(row, PROBLEMS, axes))
     axes[0].set_ylabel("seconds for 1e6 final states")
-    axes[0].legend()
+    axes[1].legend()
     figure.savefig(PICTURE, dpi=100)
     head = [
         "system",

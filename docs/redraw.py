@@ -32,11 +32,18 @@ def coefficients():
     model, times = oscillator.model, oscillator.times
     figure, axes = panels(3, 3.8)
     noise = -model.L * model.C - model.C * model.L.T
-    for ax, (name, matrix) in zip(axes, {"L": model.L, "Q Qᵀ": noise, "f": model.f}.items(), strict=True):
+    for ax, (name, matrix) in zip(
+        axes, {"L": model.L, "Q Qᵀ": noise, "f": model.f}.items(), strict=True
+    ):
         function = sp.lambdify(mg.t, matrix.subs(model.params))
         values = np.array([function(time) for time in times])
         for k, (i, j) in enumerate(np.ndindex(matrix.shape)):
-            ax.plot(times, values[:, i, j], "--" if k > 1 else "-", label=f"{i + 1}{j + 1}"[: matrix.cols])
+            ax.plot(
+                times,
+                values[:, i, j],
+                "--" if k > 1 else "-",
+                label=f"{i + 1}{j + 1}"[: matrix.cols],
+            )
         ax.set(title=name, xlabel="t")
         ax.legend()
     return figure
@@ -59,8 +66,12 @@ def accuracy(example, schemes, limit):
             fitted = np.flatnonzero(errors > ROUND_OFF)[-3:]
             note = "round-off"
             if len(fitted) == 3:
-                note = f"slope {np.polyfit(np.log(steps[fitted]), np.log(errors[fitted]), 1)[0]:.2f}"
-            ax.loglog(steps, errors, "o--" if k % 2 else "s-", markersize=4, label=f"{label}: {note}")
+                note = (
+                    f"slope {np.polyfit(np.log(steps[fitted]), np.log(errors[fitted]), 1)[0]:.2f}"
+                )
+            ax.loglog(
+                steps, errors, "o--" if k % 2 else "s-", markersize=4, label=f"{label}: {note}"
+            )
     for ax, moment in zip(axes, ("mean", "covariance"), strict=True):
         ax.axvline(limit, color="grey", linestyle=":", label=f"Euler's limit, {limit}")
         ax.set(xlabel="dt", ylabel=f"relative error of the {moment}", ylim=(1e-17, 1e3))
@@ -74,7 +85,9 @@ def trajectories():
     fixed = mg.build(langevin.model).simulate(langevin.z0, times, paths=5, seed=1).z
     turned = np.einsum("tij,ptj->pti", [rotating_langevin.frame(time) for time in times], fixed)
     figure, axes = panels(2, 4)
-    for ax, z, example, title in zip(axes, (fixed, turned), (langevin, rotating_langevin), ("fixed", "rotating"), strict=True):
+    for ax, z, example, title in zip(
+        axes, (fixed, turned), (langevin, rotating_langevin), ("fixed", "rotating"), strict=True
+    ):
         mean = mg.build(example.model).moments(example.z0, times).mean
         ax.plot(z[..., 0].T, z[..., 2].T, linewidth=0.8)
         ax.plot(mean[:, 0], mean[:, 2], "k", label="mean")
@@ -97,7 +110,9 @@ def field():
 
 def ensemble():
     figure, ax = plt.subplots(figsize=(6.4, 2.8), layout="constrained")
-    mg.build(oscillator.model).simulate(oscillator.z0, oscillator.times, paths=10_000, seed=0).plot(ax, paths=1)
+    mg.build(oscillator.model).simulate(oscillator.z0, oscillator.times, paths=10_000, seed=0).plot(
+        ax, paths=1
+    )
     return figure
 
 
