@@ -1,5 +1,7 @@
 """The Langevin double well, with each solver at its longest step for a bias under 1 %."""
 
+import warnings
+
 import diffrax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,7 @@ BOLTZMANN = np.divide(
 
 
 def ours():
+    warnings.simplefilter("error", mg.AccuracyWarning)
     x, v = sp.symbols("x v", real=True)
     module = mg.build(mg.System([[0, 1], [0, -1]], Q=[0, 1], force=[0, x - x**3], states=[x, v]))
 
@@ -26,7 +29,7 @@ def ours():
             return module.simulate(
                 [0, 0], [END], t0=0, paths=paths, seed=0, dt=END / steps, threads=CORES
             ).z[:, 0]
-        except mg.IntegrationError:
+        except (mg.IntegrationError, mg.AccuracyWarning):
             return np.full((1, 1), np.nan)
 
     return run
@@ -66,7 +69,7 @@ def measure():
         steps, off = next(((n, off) for n in stable if (off := bias(run, PATHS, n)) < BIAS), (0, 0))
         require(steps, name)
         calls[name], found[name] = (
-            lambda run=run, steps=steps: run(2**14, steps),
+            lambda run=run, steps=steps: run(2**17, steps),
             [f"{END / steps:.3g}", f"{off:.1%}", f"{first:.1f} s"],
         )
     times = race(calls)
@@ -74,7 +77,7 @@ def measure():
         [
             name,
             *found[name],
-            duration(time / 2**14),
+            duration(time / 2**17),
             judged(time / times["magnusgen"], 10 * (name != "magnusgen")),
         ]
         for name, time in times.items()

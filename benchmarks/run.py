@@ -61,6 +61,7 @@ def main():
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
     os.environ.pop("OPENBLAS_CORETYPE", None)  # so that numpy picks its best kernels
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={CORES}"
     os.environ["MPLBACKEND"] = "agg"
     sys.path.append(str(ROOT / "examples"))

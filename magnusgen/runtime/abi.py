@@ -73,7 +73,7 @@ _NUMBERS = (
     "barrier_count",
 )
 # Parts of the runtime that not every call needs are reached by address too, and compiled late.
-_LATE = ("fixed_gap", "accurate_gap", "magnus_exponent", "walk")
+_LATE = ("fixed_gap", "accurate_gap", "magnus_exponent", "walk", "first_jump", "add_jump")
 
 MODEL = np.dtype(
     [(name, np.int64) for name in (*_NUMBERS, *ROUTINES, *_LATE)]

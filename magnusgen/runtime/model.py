@@ -55,6 +55,11 @@ class Model:
         return bool(self.forced or self.integrands or self.barriers)
 
     @property
+    def jumps(self) -> bool:
+        """Whether a coefficient may jump or have a kink."""
+        return "switch" in self.features or "stair" in self.features
+
+    @property
     def fixed_only(self) -> str | None:
         """The option, if any, that makes this a fixed-step scheme."""
         if self.method != "magnus":

@@ -11,11 +11,12 @@ from magnusgen.runtime.abi import LANES, MATRIX, VECTOR, Array, Record
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.intrinsics import call_for_status, intrinsic
 from magnusgen.runtime.native.jit import address, addressed, jitted, kernel
+from magnusgen.runtime.native.references import by_reference
 from magnusgen.runtime.sampling.walk import SLOTS, apply_force
 from magnusgen.runtime.stepping import gaps
 from magnusgen.runtime.stepping import linalg as la
 from magnusgen.runtime.stepping.pieces import nudge
-from magnusgen.runtime.stepping.workspace import INTERVAL, Workspace, allocate
+from magnusgen.runtime.stepping.workspace import WORKSPACE_TYPE, Workspace, allocate
 
 
 @addressed
@@ -23,7 +24,7 @@ def _take(
     model: Record, p: Array, work: Workspace, t: float, end: float,
     z: Array, xi: Array, out: Array, triple: Array, step: Array, scratch: Array,
 ) -> int:  # fmt: skip
-    n, size = model.n, model.size
+    n, size, work = model.n, model.size, by_reference(work)
     work.state[0].rtol, work.state[0].budget = 1e-8, np.inf
     if model.fixed_gap and not (model.force and _is_default(model)):
         status = call_for_status(model.fixed_gap, (model, p, work, t, end, 1, triple))
@@ -66,7 +67,8 @@ def _linked(model: Model) -> Any:
     def linked(typing: Any) -> Any:
         gaps.link(model, with_fixed=True)
         model.link("force")
-        take = address(_take, (*INTERVAL, VECTOR, VECTOR, VECTOR, MATRIX, MATRIX, MATRIX))
+        interval = (abi.MODEL_TYPE, VECTOR, WORKSPACE_TYPE, abi.REAL, abi.REAL)
+        take = address(_take, (*interval, VECTOR, VECTOR, VECTOR, MATRIX, MATRIX, MATRIX))
         result = numba.types.Tuple((abi.MODEL_TYPE, abi.INT))
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:

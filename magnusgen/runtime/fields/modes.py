@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+import scipy  # Its fft loads on first use, which spares the import of a system's module.
 
 from magnusgen.runtime.abi import Array
 
@@ -50,12 +50,12 @@ class Modes:
         return np.minimum(own, mirror), np.sign(mirror - own)
 
     def forward(self, fields: Array) -> Array:
-        spectra = fft.rfftn(fields, axes=self._axes, norm="forward")
+        spectra = scipy.fft.rfftn(fields, axes=self._axes, norm="forward")
         return spectra.reshape(*fields.shape[: -len(self.shape)], self.count)
 
     def backward(self, spectra: Array) -> Array:
         halves = spectra.reshape(*spectra.shape[:-1], *self._half)
-        return fft.irfftn(halves, self.shape, axes=self._axes, norm="forward")
+        return scipy.fft.irfftn(halves, self.shape, axes=self._axes, norm="forward")
 
     def kept(self, full: Array) -> Array:
         """The held half of one array in the order of `fftn`."""

@@ -11,6 +11,7 @@ import numpy as np
 from magnusgen.runtime.abi import LANES, Array
 from magnusgen.runtime.native.intrinsics import fma
 from magnusgen.runtime.native.jit import entry, kernel
+from magnusgen.runtime.native.references import by_reference
 from magnusgen.runtime.sampling import lanes
 from magnusgen.runtime.sampling.random import (
     U,
@@ -135,6 +136,7 @@ def add_noise(
     stop: Array,
 ) -> None:
     """Add each path's x to `out`, and Re x, Im x and |x|² to `sums`. Either may be empty."""
+    course = by_reference(course)
     for tile in range(0, course.F.shape[1], LANES):
         for first in range(0, count, GROUP):
             if stop[0]:

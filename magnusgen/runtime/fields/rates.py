@@ -12,6 +12,7 @@ from magnusgen.runtime.fields.modes import Modes
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.intrinsics import call
 from magnusgen.runtime.native.jit import entry
+from magnusgen.runtime.native.references import by_reference
 from magnusgen.runtime.stepping import pieces, quadrature
 from magnusgen.runtime.stepping.cuts import cut
 from magnusgen.runtime.stepping.workspace import Workspace, allocate
@@ -24,7 +25,7 @@ def _tabulate(
     models: Array, p: Array, work: Workspace, starts: Array, lengths: Array, out: Array
 ) -> int:
     """The basis functions at `starts`, or their integrals from there if `lengths` is not empty."""
-    model = models[0]
+    model, work = models[0], by_reference(work)
     work.state[0].budget = math.inf
     for i in range(len(starts)):
         if not lengths.size:
@@ -43,7 +44,8 @@ class Rates:
     """λ(k, t) = Σ g_j(t) σ_j(k), C(k, t) and f̂(k, t). Arrays have a row for each time."""
 
     def __init__(self, model: Model, modes: Modes, p: Array) -> None:
-        model.link("features", "basis", "integrals")
+        model.link("basis", "integrals")
+        pieces.link(model)
         self.model, self.modes, self.p = model, modes, p
         self._probes = np.empty(0)  # times across the run
         self._k = modes.wavenumbers()

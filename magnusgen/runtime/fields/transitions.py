@@ -91,9 +91,8 @@ def _fixed(rates: Rates, starts: Array, ends: Array) -> tuple[Steps, Array]:
             return _exact(rates, starts, ends, None)._replace(b=b), np.abs(exponent).max(1)
         excess = _phi(exponent, model.pade) * exponent
     else:
-        rough = model.features.keys() & {"switch", "stair"}
         times = starts + (
-            2 * np.spacing(np.maximum(np.abs(starts), ends - starts)) if rough else 0.0
+            2 * np.spacing(np.maximum(np.abs(starts), ends - starts)) if model.jumps else 0.0
         )
         exponent = excess = lengths * rates.rate(times)
         b = lengths * rates.forcing(times) if forced else b

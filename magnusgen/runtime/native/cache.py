@@ -18,6 +18,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import compiler, serialize
+from numba.core.runtime import rtsys
 
 from magnusgen.files import cache_folder, write_atomically
 
@@ -67,7 +68,6 @@ class MachineCodeCache:
         return self.cache_path / f"{self._function.__name__}-{digest}"
 
     def load_overload(self, arguments: Any, context: Any) -> Any:
-        context.refresh()
         try:
             stored = self._entry(arguments, context).read_bytes()
         except OSError:
@@ -75,6 +75,7 @@ class MachineCodeCache:
         checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(payload).digest() != checksum:
             return None
+        rtsys.initialize(context)
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, arguments: Any, result: Any) -> None:

@@ -32,6 +32,7 @@ def _call_by_address(returns: Any) -> Any:
 
 # call(address, (a, b, ...)): the callee must have been compiled for exactly these types.
 call = _call_by_address(types.none)
+call_for_float = _call_by_address(types.float64)
 call_for_status = _call_by_address(types.int64)
 
 

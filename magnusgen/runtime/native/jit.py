@@ -4,10 +4,12 @@ The runtime is compiled once for all models. It reaches a model's own functions,
 through their addresses.
 """
 
+import gc
 import marshal
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial, update_wrapper
 from types import CodeType, FunctionType
 from typing import Any
@@ -36,10 +38,23 @@ def _options(
     }
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes millions of objects, and would spend much of its time scanning them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _compile(function: Any, *, from_python: bool, fastmath: tuple[str, ...] = ()) -> Any:
     options = _options(from_python=from_python, fastmath=fastmath)
     dispatcher = numba.njit(**options)(function)
     dispatcher._cache = MachineCodeCache(function, options)
+    dispatcher.compile = _collector_paused()(dispatcher.compile)
     return dispatcher
 
 

@@ -15,9 +15,21 @@ from numba.core.registry import cpu_target
 from magnusgen.runtime.native.intrinsics import intrinsic
 
 _SYMBOLS: set[str] = set()  # of all parts
+_DEFAULT_FLAGS = compiler.Flags().values()
 
 
 class _Unfinished(codegen.JITCodeLibrary):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.needs: list[Any] = []  # the parts that it calls, each before those that they call
+
+    def add_linking_library(self, library: Any) -> None:
+        """Parts that stay apart are linked once, into the outermost function."""
+        if type(library) is _Unfinished:
+            self.needs = [*(each for each in self.needs if each is not library), library]
+        else:
+            super().add_linking_library(library)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -36,8 +48,14 @@ class _Flattened(_Unfinished):
         passes.run(self._final_module, builder)
 
 
+class _Flags(compiler.Flags):
+    def values(self) -> dict[str, Any]:
+        """The same as numba's, but quick: typing a kernel hashes its flags thousands of times."""
+        return _DEFAULT_FLAGS | self._values
+
+
 def _keep_parts_private(library: Any) -> None:
-    """Let LLVM drop the arguments that a part does not use: a workspace alone is 80 of them."""
+    """Let LLVM drop the arguments that a part does not use, as most of an array's are."""
 
     def optimise() -> None:
         for function in library._final_module.functions:
@@ -50,7 +68,7 @@ def _keep_parts_private(library: Any) -> None:
 
 
 def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    flags = compiler.Flags()
+    flags = _Flags()
     cpu_target.options.parse_as_flags(flags, {**options, "nopython": True})
     flags.no_compile = True
     context = cpu_target.target_context
@@ -72,7 +90,7 @@ def part(function: Callable[..., Any], options: dict[str, Any]) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             _SYMBOLS.add(result.fndesc.mangled_name)
             _keep_parts_private(context.active_code_library)
-            context.add_linking_libs([result.library])
+            context.add_linking_libs([result.library, *result.library.needs])
             callee = context.declare_function(builder.module, result.fndesc)
             unpacked = cgutils.unpack_tuple(builder, values[0])
             returns = signature.return_type

@@ -11,6 +11,7 @@ from magnusgen.runtime.abi import Array
 from magnusgen.runtime.arguments import Schedule, require_memory, writable
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.jit import entry
+from magnusgen.runtime.native.references import by_reference
 from magnusgen.runtime.sampling.paths import Course
 from magnusgen.runtime.stepping import linalg as la
 from magnusgen.runtime.stepping import pieces
@@ -99,6 +100,7 @@ def _fill_diffusion(
     models: Array, p: Array, work: Workspace, starts: Array, ends: Array, out: Array
 ) -> float:
     """Fill in h·D, and return the largest h·rate."""
+    work = by_reference(work)
     n, size, reach = models[0].n, models[0].size, 0.0
     for k in range(len(starts)):
         evaluate(models[0], p, work, 0.5 * (starts[k] + ends[k]), work.triples[0])

@@ -10,6 +10,7 @@ from magnusgen.runtime.abi import LANES, Array, Record
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.intrinsics import call, call_for_status, flat
 from magnusgen.runtime.native.jit import entry, kernel, summing_kernel
+from magnusgen.runtime.native.references import by_reference
 from magnusgen.runtime.sampling import lanes, random, walk
 from magnusgen.runtime.sampling.random import U
 
@@ -173,6 +174,7 @@ def run_paths(
     first_path: int, count: int, out: Outputs, stop: Array,
 ) -> tuple[int, int]:  # fmt: skip
     """Run `count` paths. `rows` gives each its parameter values, unless it is empty."""
+    course, block, out = by_reference(course), by_reference(block), by_reference(out)
     model, first = models[0], 0
     while first < count:
         row, width = rows[first] if rows.size else 0, min(LANES, count - first)

@@ -4,7 +4,7 @@ import math
 
 from magnusgen.runtime import abi
 from magnusgen.runtime.abi import Array, Record
-from magnusgen.runtime.native.intrinsics import call
+from magnusgen.runtime.native.intrinsics import call, call_for_status
 from magnusgen.runtime.native.jit import addressed, inlined, kernel
 from magnusgen.runtime.stepping import control, pieces, radau
 from magnusgen.runtime.stepping import linalg as la
@@ -78,8 +78,8 @@ def check_piece(
     return abi.DONE
 
 
-@kernel
-def _add_jump(model: Record, p: Array, work: Workspace, a: float, b: float, total: Array) -> int:
+@addressed
+def add_jump(model: Record, p: Array, work: Workspace, a: float, b: float, total: Array) -> int:
     """Add the noise that a jump of C between the neighbouring times a and b stands for."""
     n, sizes = model.size, work.vectors[POWERS + 3]
     before, jump, slope = work.squares[0], work.squares[1], work.squares[2]
@@ -224,15 +224,15 @@ def _cross_piece(
 def accurate_gap(model: Record, p: Array, work: Workspace, t0: float, t1: float, out: Array) -> int:
     """Integrate backward from t1 to t0, piece by piece."""
     n, state, span, low = model.size, work.state[0], t1 - t0, work.triples[_LOW]
-    jumps = model.noise_kind == abi.NOISE_C and model.feature_ends[abi.STAIR] > 0
     la.set_identity(out)
     b, later, guess = t1, t1, span
     state.h, state.stride, state.steps, state.rise = span, 0.0, 0.0, 0.0
     while b > t0:
         a, kind = pieces.next_piece(model, p, work.samples, b, t0, guess, span)
         status = check_piece(model, p, work, a, b, kind, t0, t1)
-        if jumps and not status:
-            status = _add_jump(model, p, work, b - pieces.nudge(b, b - a), later, out)
+        if model.add_jump and not status:
+            inside = b - pieces.nudge(b, b - a)
+            status = call_for_status(model.add_jump, (model, p, work, inside, later, out))
             later = a + pieces.nudge(a, b - a)
         state.steps += 1.0
         status = status or spend(work, state.steps, (t1 - b) / span, b)
@@ -243,8 +243,8 @@ def accurate_gap(model: Record, p: Array, work: Workspace, t0: float, t1: float,
         if kind != pieces.SMOOTH:
             state.stride = 0.0
         b, guess = a, max(4 * (b - a), 0.25 * guess)
-    if jumps:
-        status = _add_jump(model, p, work, t0, later, out)
+    if model.add_jump:
+        status = call_for_status(model.add_jump, (model, p, work, t0, later, out))
         if status:
             return status
     la.transpose(out[:n])

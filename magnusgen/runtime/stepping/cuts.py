@@ -6,6 +6,7 @@ from magnusgen.runtime import abi, failures, tasks
 from magnusgen.runtime.abi import Array
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.jit import entry
+from magnusgen.runtime.native.references import by_reference
 from magnusgen.runtime.stepping import pieces
 from magnusgen.runtime.stepping.adaptive import check_piece
 from magnusgen.runtime.stepping.workspace import Workspace, allocate
@@ -25,7 +26,7 @@ def _list_pieces(
     ends: Array,
     kinds: Array,
 ) -> tuple[int, int]:
-    guess = t1 - t0
+    work, guess = by_reference(work), t1 - t0
     for i in range(len(ends)):
         b, kind = pieces.next_piece(models[0], p, work.samples, a, t1, guess, t1 - t0)
         ends[i], kinds[i] = b, kind
@@ -40,7 +41,8 @@ def cut(model: Model, p: Array, t0: float, t1: float) -> tuple[Array, Array]:
     """The end of each piece from t0 to t1, and its kind."""
     if not model.features or t0 == t1:
         return np.array([t1]), np.array([pieces.SMOOTH])
-    model.link("coefficients", "noise", "noise_rate", "features", "basis")
+    model.link("coefficients", "noise", "noise_rate", "basis")
+    pieces.link(model)
     work = allocate(model.record[0], tasks.stop_flag(), False)
     all_ends, all_kinds, a = [], [], t0
     while a < t1:

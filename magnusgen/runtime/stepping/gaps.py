@@ -11,7 +11,8 @@ from magnusgen.runtime.arguments import require_memory
 from magnusgen.runtime.model import Model
 from magnusgen.runtime.native.intrinsics import call_for_status
 from magnusgen.runtime.native.jit import entry
-from magnusgen.runtime.stepping import adaptive, fixed
+from magnusgen.runtime.native.references import by_reference
+from magnusgen.runtime.stepping import adaptive, fixed, pieces
 from magnusgen.runtime.stepping.workspace import INTERVAL, TRIPLE, Workspace, allocate
 
 EXPOSURE, GROWTH, REACH, REACH_TIME, INDEFINITE, INDEFINITE_TIME = range(6)  # columns of the notes
@@ -38,6 +39,7 @@ def _fill(
     models: Array, p: Array, work: Workspace, values: Array, starts: Array, ends: Array,
     counts: Array, first: int, last: int, out: Array, notes: Array,
 ) -> tuple[int, int]:  # fmt: skip
+    work = by_reference(work)
     model, state = models[0], work.state[0]
     for item in range(first, last):
         row, gap = item // len(starts), item % len(starts)
@@ -62,7 +64,10 @@ def _fill(
 def link(model: Model, with_fixed: bool) -> None:
     """Compile what transitions need, if it has not been yet."""
     if not model.record["accurate_gap"][0]:
-        model.link("coefficients", "noise", "noise_rate", "features")
+        model.link("coefficients", "noise", "noise_rate")
+        pieces.link(model)
+        if model.jumps and model.noise == "C":
+            model.link_kernel("add_jump", adaptive.add_jump, (*INTERVAL, TRIPLE))
         gap = adaptive.constant_gap if model.constant else adaptive.accurate_gap
         model.link_kernel("accurate_gap", gap, (*INTERVAL, TRIPLE))
     if with_fixed and not model.record["fixed_gap"][0]:

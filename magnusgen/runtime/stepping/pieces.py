@@ -11,13 +11,22 @@ import math
 
 from magnusgen.runtime import abi
 from magnusgen.runtime.abi import Array, Record
-from magnusgen.runtime.native.intrinsics import call
-from magnusgen.runtime.native.jit import inlined, kernel
+from magnusgen.runtime.model import Model
+from magnusgen.runtime.native.intrinsics import call, call_for_float
+from magnusgen.runtime.native.jit import addressed, inlined, kernel
 from magnusgen.runtime.stepping.linalg import EPS
 from magnusgen.runtime.stepping.workspace import SAMPLES
 
 # How a piece ends. A singular piece is a few floats long, and a denominator vanishes in it.
 SMOOTH, JUMP, SINGULAR, TOO_FAST = range(4)
+
+
+def link(model: Model) -> None:
+    """Compile what `next_piece` needs for this model."""
+    model.link("features")
+    if model.jumps:
+        arguments = abi.MODEL_TYPE, abi.VECTOR, abi.MATRIX, abi.REAL, abi.REAL
+        model.link_kernel("first_jump", _first_jump, arguments)
 
 
 @inlined
@@ -68,7 +77,7 @@ def _hidden_crossing(
     return math.nan
 
 
-@kernel
+@addressed
 def _first_jump(model: Record, p: Array, samples: Array, first: float, last: float) -> float:
     """The last float before some switch or stair leaves its cell, or NaN."""
     spacing = (last - first) / (SAMPLES - 1)
@@ -142,10 +151,11 @@ def next_piece(
         for i in range(SAMPLES - 1):
             call(model.features, (first + (last - first) * i / (SAMPLES - 1), p, samples[i]))
         call(model.features, (last, p, samples[SAMPLES - 1]))
-        jump = _first_jump(model, p, samples, first, last)
-        if 0.0 < abs(jump - start) < length:
-            end, kind = jump, JUMP
-            continue
+        if model.first_jump:
+            jump = call_for_float(model.first_jump, (model, p, samples, first, last))
+            if 0.0 < abs(jump - start) < length:
+                end, kind = jump, JUMP
+                continue
         variation = 0.0
         for feature in range(abi.PHASE, abi.DENOMINATOR + 1):
             change = _variation(model, samples, feature)

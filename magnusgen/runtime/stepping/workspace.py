@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from magnusgen.runtime.abi import MODEL_TYPE, Array, Record
+from magnusgen.runtime.native.references import Reference
 
 STAGES = 5  # of the Radau IIA step
 NODES = 8  # of a Gauss–Legendre panel
@@ -91,5 +92,5 @@ WORKSPACE_TYPE = numba.types.NamedTuple(
 )
 
 # (model, p, work, t0, t1, out): what the kernels that fill a triple for an interval take.
-INTERVAL = (MODEL_TYPE, _REAL[::1], WORKSPACE_TYPE, _REAL, _REAL)
+INTERVAL = (MODEL_TYPE, _REAL[::1], Reference(WORKSPACE_TYPE), _REAL, _REAL)
 TRIPLE = _REAL[:, ::1]
