@@ -9,7 +9,7 @@ demo: $(VENV)/.with-plot
 	$(BIN)/python examples/oscillator.py
 
 test: $(VENV)/.with-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
@@ -29,5 +29,5 @@ bench: $(VENV)/.with-bench
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
