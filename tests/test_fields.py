@@ -161,6 +161,29 @@ def test_an_unstable_euler_step_is_doubted_and_cannot_be_balanced():
         mg.build(sheared.model, method="euler-balanced").simulate(sheared.z0, [0, 4], dt=0.1)
 
 
+@pytest.mark.parametrize("forcing", [None, 1, sp.cos(t) * sp.sin(x)], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"order": 6},
+        {"method": "euler"},
+        {"method": "euler-balanced"},
+        {"exponential": (1, 2)},
+        {"forcing": "midpoint"},
+    ],
+    ids=str,
+)
+def test_every_fixed_step_is_that_of_the_system(options, forcing):
+    field = mg.Field(u, (1 + t) * u.diff(x, 2) + u.diff(x), forcing, C=2 + t, grid=RING)
+    call = {"z0": start(field), "times": [0, 0.2, 0.5], "dt": 0.1}
+    found, dense = (
+        mg.build(model, **options).moments(**call) for model in (field, field.to_system())
+    )
+    np.testing.assert_allclose(found.mean, dense.mean, atol=1e-11)
+    np.testing.assert_allclose(found.std, dense.std, rtol=1e-11)
+
+
 def test_second_order_in_space():
     errors = []
     for n in (16, 32, 64):

@@ -35,7 +35,7 @@ def generate(
     if target.exists() and not overwrite and not _is_ours(target):
         raise FileExistsError(
             f"{target} was not written by magnusgen, and is left as it is; "
-            "choose another path, or pass overwrite=True"
+            "choose another path, or pass overwrite=True (--overwrite on the command line)"
         )
     write(render(model, scheme), target)
     return target

@@ -133,7 +133,8 @@ class _FixedGaps:
             for t in starts[(steps.sigma < 0).any(1)][:1]:
                 self.indefinite = self.indefinite or failures.indefinite(t, rates.model)
             for s, b, sigma in zip(*steps, strict=True):
-                total = Steps(s * total.S, s * total.b + b, np.abs(s) ** 2 * total.sigma + sigma)
+                b = s * total.b + b if "forcing" in rates.model.routine else total.b
+                total = Steps(s * total.S, b, np.abs(s) ** 2 * total.sigma + sigma)
         if not self.doubt and reach > failures.trusted_reach(rates.model):
             error = _disagreement(total, _exact(rates, edges[:1], edges[-1:], 1e-6))
             self.doubt = failures.out_of_range(start, reach, error)
