@@ -17,6 +17,7 @@ def entry(i, j):
 mg.build(mg.System(sp.Matrix(6, 6, entry), Q=sp.eye(6)))
 """
 STAGES = [
+    ("for scale: importing sympy, numba and scipy", "import sympy, numba, scipy.linalg", ""),
     ("with an empty cache", RUN.format("oscillator", None), "20 s"),
     ("a further model", RUN.format("rotating_langevin", None), "6 s"),
     ("a cached model", RUN.format("oscillator", None), "1.5 s"),
@@ -27,6 +28,7 @@ STAGES = [
 
 
 def measure():
+    in_new_process("import magnusgen.emit.writing, oscillator")  # Installing writes bytecode too.
     with tempfile.TemporaryDirectory() as cache:
         times = [seconds(partial(in_new_process, x, MAGNUSGEN_CACHE=cache)) for _, x, _ in STAGES]
     rows = zip(STAGES, times, strict=True)

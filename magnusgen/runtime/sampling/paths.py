@@ -144,7 +144,7 @@ def _run_block(
                 )  # fmt: skip
                 if call_for_status(model.walk, arguments):
                     return abi.BLOWN_UP, k
-                alive = _survivors(stopped, width)
+                alive = _survivors(stopped, width) if model.barrier_count else width
             else:
                 call(model.advance, (step, z, xi, width))
         slot = course.slots[k]
