@@ -22,6 +22,9 @@ def chain_row(n):
     step, random = problem.module.transition(0, times[1]), np.random.Generator(np.random.SFC64(0))
     factor, z = np.linalg.cholesky(step.cov), np.ones((paths, n))
 
+    def in_numpy(part):
+        return part @ step.S.T + random.standard_normal(part.shape) @ factor.T
+
     def ours(count):
         """One fixed step a gap keeps the transitions' time, which is subtracted, small."""
         call = {"paths": count, "seed": 0, "threads": CORES, "dt": 1e-3}
@@ -32,7 +35,8 @@ def chain_row(n):
             "one": lambda: ours(1),
             "all": lambda: ours(paths),
             "accurate": lambda: problem.module.transition(0, times[1]),
-            "numpy": lambda: z @ step.S.T + random.standard_normal(z.shape) @ factor.T,
+            "whole": lambda: in_numpy(z),
+            "blocks": lambda: [in_numpy(z[i : i + 512]) for i in range(0, paths, 512)],
         },
         3,
     )
@@ -42,7 +46,7 @@ def chain_row(n):
         f"{first:.1f} s",
         duration(taken["accurate"]),
         duration(own / paths),
-        judged(own / taken["numpy"], most=1.5),
+        judged(own / min(taken["whole"], taken["blocks"]), most=1.5),
     ]
 
 

@@ -1,5 +1,6 @@
 """The time to a first result, in whole processes from the interpreter's start."""
 
+import statistics
 import tempfile
 from functools import partial
 
@@ -27,11 +28,20 @@ STAGES = [
 ]
 
 
+def one_round():
+    with tempfile.TemporaryDirectory() as cache:
+        return [seconds(partial(in_new_process, x, MAGNUSGEN_CACHE=cache)) for _, x, _ in STAGES]
+
+
 def measure():
     in_new_process("import magnusgen.emit.writing, oscillator")  # Installing writes bytecode too.
-    with tempfile.TemporaryDirectory() as cache:
-        times = [seconds(partial(in_new_process, x, MAGNUSGEN_CACHE=cache)) for _, x, _ in STAGES]
-    rows = zip(STAGES, times, strict=True)
-    return table(
-        ["first result", "time", "target"], [[a, f"{x:.1f} s", b] for (a, _, b), x in rows]
-    )
+    rows = [
+        [
+            label,
+            f"{statistics.median(times):.1f} s",
+            f"{min(times):.1f} to {max(times):.1f} s",
+            target,
+        ]
+        for (label, _, target), *times in zip(STAGES, *(one_round() for _ in range(3)), strict=True)
+    ]
+    return table(["first result", "median", "range", "target"], rows)
