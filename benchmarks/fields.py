@@ -90,7 +90,10 @@ def grid_row(shape):
     axes = sp.symbols("x y z", real=True)[: len(shape)]
     w = sp.Function("w")(*axes)
     operator = sum(w.diff(x, 2) for x in axes) + sp.sin(mg.t) * w.diff(*axes[:2])
-    field = mg.Field(w, operator, C=1, grid={x: (n, n) for x, n in zip(axes, shape, strict=True)})
+    fresh = np.random.default_rng().uniform(1, 2)  # so that no cache has this model
+    field = mg.Field(
+        w, fresh * operator, C=1, grid={x: (n, n) for x, n in zip(axes, shape, strict=True)}
+    )
     z0, times, points = np.zeros(shape), np.linspace(0, 1, 11), np.prod(shape)
 
     def run():

@@ -6,7 +6,7 @@ import numpy as np
 
 import magnusgen as mg
 from problems import OSCILLATOR, chain
-from timing import CORES, duration, in_new_process, judged, race, require, seconds, table
+from timing import CORES, duration, in_new_process, judged, race, require, table
 
 FAR_MEAN = """
 import magnusgen as mg
@@ -18,7 +18,6 @@ print(next(int(x.split()[1]) for x in open("/proc/self/status") if "VmHWM" in x)
 def chain_row(n):
     problem, steps, paths = chain(n), 4, 2**23 // n
     times = np.linspace(0, problem.end, steps + 1)
-    first = seconds(lambda: problem.module.simulate(problem.z0, times[:2] / 1e3))
     step, random = problem.module.transition(0, times[1]), np.random.Generator(np.random.SFC64(0))
     factor, z = np.linalg.cholesky(step.cov), np.ones((paths, n))
 
@@ -43,7 +42,6 @@ def chain_row(n):
     own = (taken["all"] - taken["one"]) / steps
     return [
         n,
-        f"{first:.1f} s",
         duration(taken["accurate"]),
         duration(own / paths),
         judged(own / min(taken["whole"], taken["blocks"]), most=1.5),
@@ -53,12 +51,10 @@ def chain_row(n):
 def size():
     head = [
         "states",
-        "generating and compiling (30 s at 200)",
         "a transition",
         "a path and step",
         "over numpy's products and draws (at most 1.5×)",
     ]
-    OSCILLATOR.module.simulate(OSCILLATOR.z0, [0, 1])
     return table(head, map(chain_row, (50, 100, 200, 400)))
 
 

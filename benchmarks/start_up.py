@@ -17,11 +17,17 @@ def entry(i, j):
     return kinds[(6 * i + j) % 8]((i - j + 0.5) * mg.t / 7) * kinds[(i + 3 * j) % 8](mg.t / (1 + j))
 mg.build(mg.System(sp.Matrix(6, 6, entry), Q=sp.eye(6)))
 """
+CHAIN = """
+import problems
+chain = problems.chain(200)
+chain.module.simulate(chain.z0, [0, 0.01])
+"""
 STAGES = [
     ("for scale: importing sympy, numba and scipy", "import sympy, numba, scipy.linalg", ""),
     ("with an empty cache", RUN.format("oscillator", None), "20 s"),
     ("a further model", RUN.format("rotating_langevin", None), "6 s"),
     ("a cached model", RUN.format("oscillator", None), "1.5 s"),
+    ("a chain of 200 states", CHAIN, "30 s"),
     ("the first fixed `dt`", RUN.format("oscillator", 0.01), ""),
     ("the first field", RUN.format("sheared_field", None), ""),
     ("generating a dense 6×6 of mixed functions", DENSE, "10 s"),
