@@ -24,22 +24,21 @@ def chain_row(n):
     def in_numpy(part):
         return part @ step.S.T + random.standard_normal(part.shape) @ factor.T
 
-    def ours(count):
-        """One fixed step a gap keeps the transitions' time, which is subtracted, small."""
-        call = {"paths": count, "seed": 0, "threads": CORES, "dt": 1e-3}
+    def ours():
+        """The time includes the transitions, of one fixed step each."""
+        call = {"paths": paths, "seed": 0, "threads": CORES, "dt": 1e-3}
         return problem.module.simulate(problem.z0, 1e-3 * np.arange(steps + 1), **call)
 
     taken = race(
         {
-            "one": lambda: ours(1),
-            "all": lambda: ours(paths),
+            "all": ours,
             "accurate": lambda: problem.module.transition(0, times[1]),
             "whole": lambda: in_numpy(z),
             "blocks": lambda: [in_numpy(z[i : i + 512]) for i in range(0, paths, 512)],
         },
         3,
     )
-    own = (taken["all"] - taken["one"]) / steps
+    own = taken["all"] / steps
     return [
         n,
         duration(taken["accurate"]),
