@@ -1,0 +1,70 @@
+"""What users stored with a released version opens whole, and gives what it gave then.
+
+Nothing in data/format1 is ever regenerated. Its results.npz is `outcomes`, as format 1 ran it.
+"""
+
+import runpy
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from reference import ROOT
+
+FORMAT_1 = ROOT / "tests" / "data" / "format1"
+TIMES = [0, 0.4, 1.5]
+CALLS = {
+    "oscillator": ([1, 1], [None, 0.1]),
+    "quadrature": ([1, 1], [None, 0.1]),
+    "sixth_order": ([1, 1], [0.1]),
+    "tabulated": ([1], [None]),
+    "kramers": ([-0.3], [0.05]),
+    "well": ([-0.5, 0], [0.05]),
+    "sheared_field": (np.eye(15), [None]),
+}
+
+
+def outcomes(name):
+    module, (z0, steps) = runpy.run_path(str(FORMAT_1 / f"{name}.py")), CALLS[name]
+    found = {
+        "step": module["step"](np.array(z0, float), 0.2, 0.1, np.cos(z0), module["parameters"]())
+    }
+    for dt in steps:
+        run = module["simulate"](z0, TIMES, paths=5, seed=7, dt=dt)
+        summed = module["statistics"](z0, TIMES, paths=300, seed=7, dt=dt)
+        parts = {"z": run.z, **run.observables, "sampled mean": summed.mean, "sampled": summed.std}
+        if run.hit_time is None:
+            exact, gap = module["moments"](z0, TIMES, dt=dt), module["transition"](0, 1, dt=dt)
+            parts |= {"mean": exact.mean, "std": exact.std, "S": gap.S, "b": gap.b}
+        else:
+            parts |= {"hit_time": run.hit_time, "survival": summed.survival}
+        found |= {f"{dt}.{key}": value for key, value in parts.items()}
+    return found
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_format_1_module_gives_the_results_that_it_gave(name):
+    found = {f"{name}.{key}": value for key, value in outcomes(name).items()}
+    with np.load(FORMAT_1 / "results.npz") as stored:
+        assert found.keys() == {key for key in stored if key.startswith(f"{name}.")}
+        for key, value in found.items():
+            np.testing.assert_allclose(value, stored[key], 1e-9, 1e-12, err_msg=key)
+
+
+def test_a_missing_data_file_is_named(tmp_path):
+    with pytest.raises(ImportError, match=r"magnusgen-data-\w+\.npy.*beside tabulated\.py"):
+        runpy.run_path(shutil.copy(FORMAT_1 / "tabulated.py", tmp_path))
+
+
+def test_the_command_line_saves_what_it_saved_in_format_1(tmp_path):
+    flags = "--paths 4 --seed 7 --times 0:1:3 --z0=-0.3 --dt 0.05 --out".split()
+    command = [sys.executable, "-m", "magnusgen", "run", ROOT / "examples" / "kramers.py"]
+    subprocess.run([*command, *flags, tmp_path / "run.npz"], check=True)
+    with np.load(FORMAT_1 / "run.npz") as stored, np.load(tmp_path / "run.npz") as fresh:
+        for key in set(stored) - {"version"}:
+            if stored[key].dtype.kind == "f":
+                np.testing.assert_allclose(fresh[key], stored[key], 1e-9, 1e-12, err_msg=key)
+            else:
+                assert np.array_equal(fresh[key], stored[key]), key
