@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import diffrax
 import numba
 import numpy as np
+from magnusgen.runtime.sampling import lanes, random
 
 import peers
 from magnusgen.runtime import abi
-from magnusgen.runtime.sampling import lanes, random
 from problems import OSCILLATOR, PROBLEMS, is_sample_of
 from timing import CORES, duration, in_new_process, judged, race, require, seconds, table
 

@@ -59,7 +59,7 @@ def test_tasks_in_flight_are_bounded_and_return_only_sums():
 
             def take():
                 self.taken += 1
-                self.largest = max(self.largest, sum(part.size for part in result().outputs))
+                self.largest = max(self.largest, sum(part.size for part in result().arrays))
                 return result()
 
             future.result = take

@@ -13,7 +13,7 @@ import pytest
 import magnusgen as mg
 import oscillator
 from magnusgen.files import cache_folder
-from magnusgen.runtime.tasks import default_threads
+from magnusgen.runtime.call.tasks import default_threads
 from reference import ROOT, output_of, run_python, start_python
 
 DECAY = """
@@ -84,7 +84,7 @@ def test_an_upgraded_runtime_runs_no_stale_code(cache):
             ROOT / folder, cache / "copy" / folder, ignore=shutil.ignore_patterns("*.pyc")
         )
     assert decay_rate(run_python(DECAY.format(rate=2), cache / "copy", MAGNUSGEN_CACHE=cache)) == 2
-    helper = Path(cache, "copy/magnusgen/runtime/stepping/exponential.py")
+    helper = Path(cache, "copy/magnusgen/runtime/transitions/exponential.py")
     helper.write_text(helper.read_text().replace("0.5**doublings", "2 * 0.5**doublings"))
     assert decay_rate(run_python(DECAY.format(rate=2), cache / "copy", MAGNUSGEN_CACHE=cache)) == 4
 

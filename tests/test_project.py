@@ -15,6 +15,7 @@ import magnusgen as mg
 from reference import ROOT
 
 SHARED = {"errors", "extras", "files", "parameters"}
+STAGES = ["native", "model", "call", "plan", "transitions", "laws", "paths", "result", "steppers"]
 MAY_IMPORT = {
     "model": {"model"},
     "derive": {"model", "derive"},
@@ -48,6 +49,13 @@ def test_imports_run_one_way():
         if not stage.startswith("__"):
             assert {target.split(".")[1] for target in targets} <= MAY_IMPORT[stage] | SHARED, name
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_the_runtime_s_stages_import_only_those_before_them():
+    for name, targets in imports().items():
+        if match := re.fullmatch(r"magnusgen\.runtime\.(\w+)\..*", name):
+            used = {x.split(".")[2] for x in targets if x.startswith("magnusgen.runtime.")}
+            assert used <= set(STAGES[: STAGES.index(match[1]) + 1]), name
 
 
 def test_every_public_name_is_in_the_manual():

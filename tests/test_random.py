@@ -8,7 +8,7 @@ import randomgen
 from scipy import stats
 
 import magnusgen as mg
-from magnusgen.runtime.sampling.random import philox, squared_radius, turn, xoshiro
+from magnusgen.runtime.paths.random import philox, squared_radius, turn, xoshiro
 from reference import SIGMAS
 
 U = np.uint64

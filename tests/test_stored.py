@@ -59,9 +59,9 @@ def test_a_missing_data_file_is_named(tmp_path):
 
 
 def test_the_command_line_saves_what_it_saved_in_format_1(tmp_path):
-    flags = "--paths 4 --seed 7 --times 0:1:3 --z0=-0.3 --dt 0.05 --out".split()
+    flags = ["--paths", "4", "--seed", "7", "--times", "0:1:3", "--z0=-0.3", "--dt", "0.05"]
     command = [sys.executable, "-m", "magnusgen", "run", ROOT / "examples" / "kramers.py"]
-    subprocess.run([*command, *flags, tmp_path / "run.npz"], check=True)
+    subprocess.run([*command, *flags, "--out", tmp_path / "run.npz"], check=True)
     with np.load(FORMAT_1 / "run.npz") as stored, np.load(tmp_path / "run.npz") as fresh:
         for key in set(stored) - {"version"}:
             if stored[key].dtype.kind == "f":

@@ -16,17 +16,8 @@ from magnusgen.model.nonlinear import distances
 from magnusgen.model.symbols import t
 from magnusgen.model.system import System
 
-UNROLLED = 8  # Up to this many states, the ensemble update is written out.
+_UNROLLED = 8  # The runtime unrolls no larger system, so it has no use for its zeros.
 _SCALAR_STATES, _SCALAR_FUNCTIONS = 16, 12  # Past these, quadrature of whole matrices is cheaper.
-
-
-@dataclass(frozen=True)
-class Patterns:
-    """Where a transition's S, noise factor F and b can be nonzero."""
-
-    S: np.ndarray
-    F: np.ndarray
-    b: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,7 +37,7 @@ class SystemPlan:
     exact: bool
     features: Features
     tables: list[tuple[str, float, float]]
-    patterns: Patterns | None
+    nonzero: dict[str, np.ndarray]  # where each part of a transition can be, unless everywhere
     forced: list[int]
     integrals: list[sp.Integral]
     barriers: list[sp.Expr]
@@ -92,7 +83,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
         exact=commutes and plain,
         features=features(linear + stepped if jumps else linear, system.states),
         tables=table_spans([*linear, *stepped, *system.observables.values()]),
-        patterns=_patterns(system) if system.n <= UNROLLED else None,
+        nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
         forced=forced,
         integrals=integrals,
         barriers=barriers,
@@ -122,11 +113,8 @@ def _expansion(
     return expansion if len(expansion.functions) <= _SCALAR_FUNCTIONS else None
 
 
-def _patterns(system: System) -> Patterns:
-    coupled, noise = system._drift.pattern(), system._noise.pattern()
-    reach = np.isfinite(csgraph.shortest_path(coupled))
-    sources = noise @ noise.T
-    noisy = reach @ sources.diagonal()
-    _, group = csgraph.connected_components(reach @ sources @ reach.T)
-    factor = np.equal.outer(group, group) & np.outer(noisy, noisy)
-    return Patterns(reach, factor, reach @ system._forcing.pattern()[:, 0])
+def _nonzero(drift: Coefficient, forcing: Coefficient, noise: Coefficient) -> dict[str, np.ndarray]:
+    reach = np.isfinite(csgraph.shortest_path(drift.pattern()))
+    felt = reach @ noise.pattern()
+    parts = {"S": reach, "Sigma": felt @ felt.T, "b": reach @ forcing.pattern()[:, 0]}
+    return {name: marks for name, marks in parts.items() if not marks.all()}

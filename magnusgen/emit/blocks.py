@@ -1,5 +1,6 @@
 """The bodies of routines, as lines of source."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from magnusgen.derive.integrals import MID
-from magnusgen.emit.names import identifiers
+from magnusgen.emit.names import identifiers, is_spoken_for, suggested
 from magnusgen.emit.printer import Printer, literal
 from magnusgen.model.symbols import h, t
 from magnusgen.model.tables import Signal
@@ -90,7 +91,8 @@ class Block:
         self._names: dict[sp.Basic, str] = {t: "t", h: "h", **(known or {})}
         self._uses: Counter[sp.Basic] = Counter()
         self._hoisted: set[sp.Basic] = set()
-        self._temporaries = 0
+        self._taken = set(layout.names.values())
+        self._entries: dict[sp.Basic, str] = {}  # a name for each result, after its place
         self._print = Printer(self._name, layout.table)
         self._parameters: dict[int, str] = {}
         self._before: list[str] = []
@@ -117,10 +119,11 @@ class Block:
         elif node == MID:
             self._before.append(f"{(name := 'mid')} = t + h / 2.0")
         elif node in self._inputs:
-            name = self._layout.names.get(node) or self._temporary()
+            name = self._layout.names.get(node) or self._unused(node.name)
             self._within.append(f"{name} = {self._inputs[node]}")
         elif (self._uses[node] > 1 or node in self._hoisted) and _is_worth_a_name(node):
-            text, name = self._print.spelt_out(node)[0], self._temporary()
+            text = self._print.spelt_out(node)[0]
+            name = self._unused(self._entries.get(node) or suggested(text))
             (self._within if self._varies(node) else self._before).extend(
                 statement(f"{name} = ", text)
             )
@@ -129,13 +132,21 @@ class Block:
         self._names[node] = name
         return name
 
-    def _temporary(self) -> str:
-        self._temporaries += 1
-        return f"v{self._temporaries}"
+    def _unused(self, wish: str) -> str:
+        numbered = (f"{wish}_{i}" for i in itertools.count(2))
+        name = next(
+            x
+            for x in itertools.chain([wish], numbered)
+            if x not in self._taken and not is_spoken_for(x)
+        )
+        self._taken.add(name)
+        return name
 
     def lines(self, assignments: Sequence[Assignment], loop: str | None = None) -> list[str]:
         """Each assignment's text is the start of a statement, such as `x = `, or holds `{}`."""
-        for _, expr in assignments:
+        for start, expr in assignments:
+            if place := re.fullmatch(r"(L|f|C|Q|QQT|Omega\d)\[([\d, ]+)\] = ", start):
+                self._entries.setdefault(expr, f"{place[1]}_{place[2].replace(', ', '')}")
             self._count(expr, loop is not None)
         results = []
         for start, expr in assignments:
@@ -147,7 +158,10 @@ class Block:
 
 
 def _is_worth_a_name(node: Any) -> bool:
-    if node.is_Mul and len(node.args) == 2 and node.args[0] == -1 and node.args[1].is_Atom:
+    """A product or power of symbols reads better than any name, and LLVM computes it only once."""
+    if node.is_Mul and all(arg.is_Atom for arg in node.args):
+        return False
+    if node.is_Pow and node.exp == 2 and (node.base.is_Atom or node.base.is_Function):
         return False
     reciprocal = node.is_Pow and node.exp == -1
     return isinstance(node, sp.Expr) and not reciprocal

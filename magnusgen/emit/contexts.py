@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from magnusgen.derive.fields import FieldPlan
@@ -44,12 +45,10 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
     force = [system._force.matrix[i] for i in plan.forced]
     bodies = {
         "coefficients": routines.matrices(layout, L=plan.drift, f=plan.forcing) or ["pass"],
-        "noise": routines.matrices(layout, N=plan.noise),
-        "noise_rate": routines.matrices(layout, out=plan.noise_rate),
+        "noise": routines.matrices(layout, **{system._noise_kind: plan.noise}),
+        "noise_rate": routines.matrices(layout, dC_dt=plan.noise_rate),
         "features": routines.features(layout, plan.features),
         **_expansion(layout, plan),
-        "advance": lanes.advance(plan.patterns) if plan.patterns else [],
-        "accumulate": lanes.accumulate(system.n) if plan.patterns else [],
         "force": lanes.rows(layout, plan, force),
         "integrands": lanes.rows(layout, plan, [each.function for each in plan.integrals]),
         "observe": lanes.observe(layout, plan),
@@ -70,6 +69,10 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "observables": list(system.observables),
         "barriers": len(plan.barriers),
         "cuts": plan.cuts,
+        "nonzero": {
+            part: ["".join(np.where(row, "x", ".")) for row in np.atleast_2d(marks)]
+            for part, marks in plan.nonzero.items()
+        },
     }
     return layout, bodies, facts | _scheme(plan.options)
 
@@ -90,9 +93,9 @@ def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
     singles = [single_integral(g) for g in plan.functions]
     bodies = {
         "symbol": looped("k", wavenumbers, parts),
-        "variance": looped("k", wavenumbers, {"out[m]": field.C}),
-        "variance_rate": looped("k", wavenumbers, {"out[m]": plan.variance_rate}),
-        "forcing": looped("at", list(field.grid), {"out[m]": field.f}),
+        "variance": looped("k", wavenumbers, {"C[m]": field.C}),
+        "variance_rate": looped("k", wavenumbers, {"dC_dt[m]": plan.variance_rate}),
+        "forcing": looped("at", list(field.grid), {"f[m]": field.f}),
         "features": routines.features(layout, plan.features),
         "basis": routines.vector(layout, "g", plan.functions),
         "integrals": routines.integrals(layout, singles, {})

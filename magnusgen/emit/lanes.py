@@ -2,54 +2,26 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import sympy as sp
 
-from magnusgen.derive.systems import Patterns, SystemPlan
-from magnusgen.emit.blocks import Block, Layout, indented, statement
+from magnusgen.derive.systems import SystemPlan
+from magnusgen.emit.blocks import Block, Layout
 from magnusgen.model.calculus import slope
 from magnusgen.model.symbols import Own, t
 
 _LOOP = "for i in range(width):"
+_HIT_TIME = Own("hit_time", real=True)
 
 
 def _row(array: str, r: int) -> str:
     return f"{array}[{'i' if r == 0 else 'rt.LANES + i' if r == 1 else f'{r} * rt.LANES + i'}]"
 
 
-def advance(patterns: Patterns) -> list[str]:
-    n = len(patterns.b)
-    loads, updates = [], []
-    for r in range(n):
-        terms = [(f"b{r}", 2 * n, r, "")] * int(patterns.b[r])
-        terms += [(f"S{r}{c}", r, c, f" * z{c}") for c in np.flatnonzero(patterns.S[r]).tolist()]
-        terms += [
-            (f"F{r}{c}", n + r, c, f" * xi{c}") for c in np.flatnonzero(patterns.F[r]).tolist()
-        ]
-        loads += [f"{name} = step[{i}, {j}]" for name, i, j, _ in terms]
-        updates += statement(f"{_row('z', r)} = ", " + ".join(name + x for name, _, _, x in terms))
-    reads = [f"z{r} = {_row('z', r)}" for r in range(n)]
-    reads += [f"xi{r} = {_row('xi', r)}" for r in np.flatnonzero(patterns.F.any(0)).tolist()]
-    return [*loads, _LOOP, *indented(reads + updates)]
-
-
-def accumulate(n: int) -> list[str]:
-    sums = {f"s{r}": (f"d{r}", n, r) for r in range(n)}
-    sums |= {f"s{r}{c}": (f"d{r} * d{c}", r, c) for r in range(n) for c in range(r + 1)}
-    reads = [f"d{r} = {_row('z', r)} - shift[{r}]" for r in range(n)]
-    return [
-        *[f"{name} = 0.0" for name in sums],
-        _LOOP,
-        *indented(reads + [f"{name} += {term}" for name, (term, _, _) in sums.items()]),
-        *[f"sums[{r}, {c}] += {name}" for name, (_, r, c) in sums.items()],
-    ]
-
-
 def rows(
     layout: Layout, plan: SystemPlan, exprs: Sequence[sp.Expr], known: dict | None = None
 ) -> list[str]:
     """A row of `out` for each expression in the states, integrals and stopping time."""
-    sources = [*plan.system.states, *map(_running, range(len(plan.integrals) + 1))]
+    sources = [*plan.system.states, *map(_integral, range(len(plan.integrals))), _HIT_TIME]
     inputs = {symbol: _row("z", r) for r, symbol in enumerate(sources)}
     assignments = [(f"{_row('out', r)} = ", expr) for r, expr in enumerate(exprs)]
     if len(exprs) <= 16:
@@ -59,14 +31,14 @@ def rows(
     return [line for part in parts for line in Block(layout, inputs, known).lines(part, _LOOP)]
 
 
-def _running(index: int) -> sp.Symbol:
-    return Own(f"running{index}", real=True)
+def _integral(index: int) -> sp.Symbol:
+    return Own(f"integral_{index}", real=True)
 
 
 def observe(layout: Layout, plan: SystemPlan) -> list[str]:
-    known = {integral: _running(i) for i, integral in enumerate(plan.integrals)}
+    known = {integral: _integral(i) for i, integral in enumerate(plan.integrals)}
     if plan.barriers:
-        known[t] = sp.Min(t, _running(len(plan.integrals)))
+        known[t] = sp.Min(t, _HIT_TIME)
     return rows(layout, plan, [expr.xreplace(known) for expr in plan.system.observables.values()])
 
 

@@ -6,8 +6,12 @@ import unicodedata
 from collections.abc import Iterable
 
 # What the routines themselves use, and the letters that linters find ambiguous.
-_RESERVED = "math rt t h mid p L D f N g z xi out single double step width i k m at re im hD l I O"
-_TEMPORARY = re.compile(r"(v|row|I|J)\d+(_\d+)?")
+_RESERVED = (
+    "math rt t h mid p L f C Q QQT dC_dt g single double Omega1 D1 f1 Omega2 D2 f2 "
+    "z out width i k m at re im hD l I O abs int len min max range"
+)
+_OPERATORS = {"**2": "squared", "**": "to", " / ": "over", "+": "plus", "-": "minus"}
+_LONGEST = 26
 
 
 def identifiers(names: Iterable[str]) -> list[str]:
@@ -16,7 +20,7 @@ def identifiers(names: Iterable[str]) -> list[str]:
     for name in names:
         word = re.sub(r"[^0-9A-Za-z]+", "_", "".join(map(_spelt, name))).strip("_")[:30]
         word = word if word[:1].isalpha() else f"c{word}"
-        while _is_spoken_for(word) or word in taken:
+        while is_spoken_for(word) or word in taken:
             word += "_"
         taken[word] = None
     return list(taken)
@@ -29,14 +33,20 @@ def _spelt(character: str) -> str:
     return unicodedata.normalize("NFKD", character)
 
 
-def _is_spoken_for(word: str) -> bool:
-    builtin = word in ("abs", "int", "len", "min", "max", "range")
-    return (
-        keyword.iskeyword(word)
-        or builtin
-        or word in _RESERVED.split()
-        or bool(_TEMPORARY.fullmatch(word))
-    )
+def is_spoken_for(word: str) -> bool:
+    return keyword.iskeyword(word) or word in _RESERVED.split()
+
+
+def suggested(text: str) -> str:
+    """A name for the value of a line of source: `sin_omega_t` for `math.sin(omega * t)`."""
+    plain = re.sub(r"math\.|rt\.|\.0\b|(?<=\w)\[|(?<=\d), (?=\d+\])", "", text)
+    for operator, word in _OPERATORS.items():
+        plain = plain.replace(operator, f" {word} ")
+    name = "_".join(re.findall(r"\w+", plain))
+    if name[:1].isalpha() and len(name) <= _LONGEST and "." not in plain:
+        return name
+    call = re.fullmatch(r"(?:math|rt)\.(\w+)\((?:[^()]|\([^()]*\))*\)", text)
+    return call[1] if call else "term"
 
 
 def prose(text: str, limit: int = 60) -> str:

@@ -56,24 +56,27 @@ def integrals(
     return Block(layout).lines([(start, _guarded(form)) for start, form in forms.items()])
 
 
-def _combination(layout: Layout, terms: Mapping[str, Sequence[Coefficient]]) -> list[str]:
+def _combination(
+    layout: Layout, order: int, terms: Mapping[str, Sequence[Coefficient]]
+) -> list[str]:
     weights = {Own(source): source for source in terms}
     sums: dict[Target, list[sp.Expr]] = {}
     for weight, generator in zip(weights, terms.values(), strict=True):
         for array, matrix in zip("LDf", generator, strict=True):
             for at, expr in matrix.entries.items():
                 sums.setdefault(_target(array, at), []).append(expr * weight)
-    order = sorted(sums, key=lambda target: ("LDf".index(target[0]), target[1]))
+    arrays = {"L": f"Omega{order}", "D": f"D{order}", "f": f"f{order}"}
+    targets = sorted(sums, key=lambda target: ("LDf".index(target[0]), target[1]))
     return Block(layout, known=weights).lines(
-        [(f"{element(x)} = ", sp.Add(*sums[x])) for x in order]
+        [(f"{element((arrays[array], at))} = ", sp.Add(*sums[array, at])) for array, at in targets]
     )
 
 
 def omega1(layout: Layout, expansion: Expansion) -> list[str]:
-    return _combination(layout, {f"single[{j}]": g for j, g in enumerate(expansion.generators)})
+    return _combination(layout, 1, {f"single[{j}]": g for j, g in enumerate(expansion.generators)})
 
 
 def omega2(layout: Layout, expansion: Expansion) -> list[str]:
     return _combination(
-        layout, {f"double[{j}, {k}]": g for (j, k), g in expansion.brackets.items()}
+        layout, 2, {f"double[{j}, {k}]": g for (j, k), g in expansion.brackets.items()}
     )

@@ -14,7 +14,7 @@ from magnusgen.files import write_atomically
 from magnusgen.model.base import require_model
 from magnusgen.model.field import Field
 from magnusgen.model.system import System
-from magnusgen.runtime.stored import data_digest, data_file
+from magnusgen.runtime.model.stored import data_digest, data_file
 
 
 def generate(

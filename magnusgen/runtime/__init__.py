@@ -4,9 +4,8 @@ Nothing here imports sympy or jinja2.
 """
 
 from magnusgen.parameters import Parameter
-from magnusgen.runtime.abi import LANES
-from magnusgen.runtime.fields.stepper import FieldStepper
-from magnusgen.runtime.functions import (
+from magnusgen.runtime.model.abi import LANES
+from magnusgen.runtime.model.functions import (
     besseli,
     besselj,
     besselk,
@@ -26,40 +25,10 @@ from magnusgen.runtime.functions import (
     table,
     table_piece,
 )
-from magnusgen.runtime.model import Model
-from magnusgen.runtime.native.jit import jitted, lane_routine, routine, summing_routine
-from magnusgen.runtime.stepper import SystemStepper
-from magnusgen.runtime.stored import FORMAT, load_data, require_format
-
-__all__ = [
-    "FORMAT",
-    "LANES",
-    "FieldStepper",
-    "Model",
-    "Parameter",
-    "SystemStepper",
-    "besseli",
-    "besselj",
-    "besselk",
-    "bessely",
-    "cross",
-    "digamma",
-    "erfi",
-    "erfinv",
-    "expi",
-    "floor",
-    "gamma",
-    "jitted",
-    "lane_routine",
-    "load_data",
-    "maximum",
-    "minimum",
-    "require_format",
-    "routine",
-    "scatter",
-    "sign",
-    "sinc",
-    "summing_routine",
-    "table",
-    "table_piece",
-]
+from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.model.routines import lane_routine, routine
+from magnusgen.runtime.model.stored import FORMAT, load_data, require_format
+from magnusgen.runtime.native.jit import jitted
+from magnusgen.runtime.steppers.field import FieldCalls
+from magnusgen.runtime.steppers.format1 import FieldStepper, SystemStepper, summing_routine
+from magnusgen.runtime.steppers.system import SystemCalls

@@ -1,1 +1,1 @@
-"""Compiling with numba: the decorators, the machine-code cache and the intrinsics."""
+"""Tools for compiled code, which know nothing of models."""

@@ -8,19 +8,21 @@ processor. An entry is one checksummed file, so a damaged or half-written one is
 import hashlib
 import pickle
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType
-from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
 from numba.core import compiler, serialize
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 from magnusgen.files import cache_folder, write_atomically
+from magnusgen.runtime.native.intrinsics import Context, Type
 
 _CHECKSUM_BYTES = 32
 
@@ -46,45 +48,49 @@ def code_digest(code: CodeType) -> str:
     return hashlib.sha256(repr(described).encode()).hexdigest()
 
 
+def entry(name: str, key: str) -> Path:
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(f"{_FINGERPRINT}{processor}{key}".encode()).hexdigest()[:32]
+    return cache_folder() / "machine-code" / f"{name}-{digest}"
+
+
+def read(path: Path) -> tuple | None:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return pickle.loads(payload) if hashlib.sha256(payload).digest() == checksum else None
+
+
+def write(path: Path, content: tuple) -> None:
+    payload = serialize.dumps(content)
+    with suppress(OSError):  # A read-only cache costs time, never a result.
+        write_atomically(path, hashlib.sha256(payload).digest() + payload)
+
+
 class MachineCodeCache:
     """Stands in for `numba.core.caching.FunctionCache` on one dispatcher."""
 
-    def __init__(self, function: Any, options: dict[str, Any]) -> None:
-        self._function = function
-        self._options = options
+    cache_path = None
 
-    @property
-    def cache_path(self) -> Path:
-        return cache_folder() / "machine-code"
+    def __init__(self, function: Callable[..., object], variant: str) -> None:
+        self._function, self._variant = function, variant
 
-    def _entry(self, arguments: Any, context: Any) -> Path:
-        code = code_digest(self._function.__code__)
-        options = sorted(
-            (k, sorted(v) if isinstance(v, set) else v) for k, v in self._options.items()
-        )
-        processor = context.codegen().magic_tuple()
-        key = f"{_FINGERPRINT}{self._function.__module__}{code}{options}{arguments}{processor}"
-        digest = hashlib.sha256(key.encode()).hexdigest()[:32]
-        return self.cache_path / f"{self._function.__name__}-{digest}"
+    def _entry(self, arguments: Type) -> Path:
+        function = self._function
+        key = f"{function.__module__}{code_digest(function.__code__)}{self._variant}{arguments}"
+        return entry(function.__name__, key)
 
-    def load_overload(self, arguments: Any, context: Any) -> Any:
-        try:
-            stored = self._entry(arguments, context).read_bytes()
-        except OSError:
-            return None
-        checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-        if hashlib.sha256(payload).digest() != checksum:
+    def load_overload(self, arguments: Type, context: Context) -> object:
+        if not (stored := read(self._entry(arguments))):
             return None
         rtsys.initialize(context)
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        return compiler.CompileResult._rebuild(context, *stored)
 
-    def save_overload(self, arguments: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:
-            return
-        payload = serialize.dumps(result._reduce())
-        with suppress(OSError):  # A read-only cache costs time, never a result.
-            entry = self._entry(arguments, result.target_context)
-            write_atomically(entry, hashlib.sha256(payload).digest() + payload)
+    def save_overload(self, arguments: Type, result: compiler.CompileResult) -> None:
+        if not result.library.has_dynamic_globals:
+            write(self._entry(arguments), result._reduce())
 
     def flush(self) -> None:
         """Entries are keyed by content, so none is ever stale."""

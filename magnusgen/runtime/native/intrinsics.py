@@ -1,6 +1,7 @@
 """Operations that numba lacks: calls by address, fused multiply-add, bit casts, C functions."""
 
 import ctypes
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
@@ -8,17 +9,22 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
-from numba.np.arrayobj import populate_array
 
-intrinsic: Any = _intrinsic
+# Numba and llvmlite have no annotations, so these names are for the reader only.
+Context = Any
+Builder = Any
+Type = Any  # one of numba's, or a signature
+Value = Any  # one of LLVM's
+Lowered = tuple[Type, Callable[..., Value]]
+intrinsic: Callable[..., Callable[..., Any]] = _intrinsic
 
 
-def _call_by_address(returns: Any) -> Any:
+def _call_by_address(returns: Type) -> Callable[..., Value]:
     @intrinsic
-    def call(typing: Any, address: Any, arguments: Any) -> Any:
+    def call(typing: Context, address: Type, arguments: Type) -> Lowered:
         kinds = tuple(types.unliteral(kind) for kind in arguments)
 
-        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
             convention = context.call_conv
             pointer = convention.get_function_type(returns, kinds).as_pointer()
             callee = builder.inttoptr(values[0], pointer)
@@ -37,10 +43,10 @@ call_for_status = _call_by_address(types.int64)
 
 
 @intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(typing: Context, a: Type, b: Type, c: Type) -> Lowered:
     """a·b + c, rounded once where the processor can."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
         double = ir.DoubleType()
         kind = ir.FunctionType(double, [double] * 3)
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
@@ -49,41 +55,10 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), lower
 
 
-def _view(context: Any, builder: Any, signature: Any, source: Any, shape: list[Any]) -> Any:
-    result = context.make_array(signature.return_type)(context, builder)
-    strides = [context.get_constant(types.intp, 8)]
-    for length in reversed(shape[1:]):
-        strides.insert(0, builder.mul(length, strides[0]))
-    populate_array(result, source.data, shape, strides, strides[-1], meminfo=None)
-    return result._getvalue()
-
-
-@intrinsic
-def flat(typing: Any, array: Any) -> Any:
-    """A contiguous array of floats as a vector."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        return _view(context, builder, signature, source, [source.nitems])
-
-    return (types.float64[::1](array), lower) if array.layout == "C" else None
-
-
-@intrinsic
-def as_matrix(typing: Any, array: Any, rows: Any, columns: Any) -> Any:
-    """The floats from a contiguous array's start on, as a matrix."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        return _view(context, builder, signature, source, list(values[1:]))
-
-    return types.float64[:, ::1](array, types.intp, types.intp), lower
-
-
-def _bit_cast(source: Any, target: Any) -> Any:
+def _bit_cast(source: Type, target: Type) -> Callable[..., Value]:
     @intrinsic
-    def cast(typing: Any, value: Any) -> Any:
-        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def cast(typing: Context, value: Type) -> Lowered:
+        def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
             return builder.bitcast(values[0], context.get_value_type(target))
 
         return target(source), lower
@@ -109,12 +84,12 @@ def link(symbol: str, capsule: object) -> None:
     llvmlite.binding.add_symbol(symbol, _capsule_address(capsule))
 
 
-def fortran(symbol: str) -> Any:
+def fortran(symbol: str) -> Callable[..., None]:
     """A caller for a Fortran routine: arrays go by address, and scalars by reference."""
 
     @intrinsic
-    def call(typing: Any, arguments: Any) -> Any:
-        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def call(typing: Context, arguments: Type) -> Lowered:
+        def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
             pointers = []
             for kind, value in zip(
                 arguments, cgutils.unpack_tuple(builder, values[0]), strict=True

@@ -5,27 +5,25 @@ through their addresses.
 """
 
 import gc
-import marshal
-import math
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial, update_wrapper
-from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
+import numpy as np
 
-from magnusgen.runtime.native.cache import MachineCodeCache, code_digest
+from magnusgen.runtime.native.cache import MachineCodeCache
+from magnusgen.runtime.native.intrinsics import Type
 from magnusgen.runtime.native.parts import part
 
-Compiled = Callable[..., Any]
-_SUMMING = ("contract", "reassoc")
+Function = TypeVar("Function", bound=Callable[..., Any])
+Dispatcher = Any
+_SCALARS = {float: numba.float64, int: numba.int64, np.uint64: numba.uint64}
 
 
 def _options(
     *, from_python: bool = False, fastmath: tuple[str, ...] = (), inline: bool = False
-) -> dict[str, Any]:
+) -> dict[str, object]:
     return {
         "nogil": from_python,
         "no_cpython_wrapper": not from_python,
@@ -33,7 +31,7 @@ def _options(
         "error_model": "numpy",
         "fastmath": set(fastmath) or False,
         "forceinline": inline,
-        # Kernels allocate nothing, which frees every array view from reference counting.
+        # Kernels keep no array that they make, which frees every view from reference counting.
         "_nrt": False,
     }
 
@@ -50,100 +48,63 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _compile(function: Any, *, from_python: bool, fastmath: tuple[str, ...] = ()) -> Any:
-    options = _options(from_python=from_python, fastmath=fastmath)
-    dispatcher = numba.njit(**options)(function)
-    dispatcher._cache = MachineCodeCache(function, options)
+def compiled(
+    function: Callable[..., object], from_python: bool, fastmath: tuple[str, ...] = ()
+) -> Dispatcher:
+    """`function` as machine code that is cached by its content and its qualified name."""
+    dispatcher = numba.njit(**_options(from_python=from_python, fastmath=fastmath))(function)
+    dispatcher._cache = MachineCodeCache(
+        function, f"{function.__qualname__}{from_python}{fastmath}"
+    )
     dispatcher.compile = _collector_paused()(dispatcher.compile)
     return dispatcher
 
 
-def entry(function: Compiled) -> Any:
+def entry(function: Function) -> Function:
     """Compile a kernel that Python calls. It releases the GIL."""
-    return _compile(function, from_python=True)
+    return compiled(function, from_python=True)
 
 
-def addressed(function: Compiled) -> Any:
+def addressed(function: Function) -> Function:
     """Compile a kernel that others call by its address, so that it is compiled only if needed."""
-    return _compile(function, from_python=False)
+    return compiled(function, from_python=False)
 
 
-def kernel(function: Compiled) -> Any:
+def kernel(function: Function) -> Function:
     """Compile a kernel that only other kernels call."""
     return part(function, _options())
 
 
-def summing_kernel(function: Compiled) -> Any:
+def summing_kernel(function: Function) -> Function:
     """Like `kernel`, but sums may be reordered so that they vectorise."""
-    return part(function, _options(fastmath=_SUMMING))
+    return part(function, _options(fastmath=("contract", "reassoc")))
 
 
-def inlined(function: Compiled) -> Any:
+def inlined(function: Function) -> Function:
     """Compile a helper that must melt into its caller's loop. Its own loops have fixed lengths."""
     return part(function, _options(inline=True))
 
 
-def address(dispatcher: Any, arguments: tuple[Any, ...]) -> int:
-    """Where the machine code of `dispatcher` for these argument types starts."""
+def jitted(function: Function) -> Function:
+    """Compile a function that may allocate and raise, for Python and users' own jitted code."""
+    return numba.njit(error_model="numpy", fastmath=False)(function)
+
+
+def numba_type(annotation: Any) -> Type:
+    """What an annotation stands for in compiled code."""
+    if hasattr(annotation, "__metadata__"):
+        return annotation.__metadata__[0]
+    return _SCALARS.get(annotation) or annotation.numba_type
+
+
+def argument_kinds(dispatcher: Dispatcher) -> tuple[object, ...]:
+    annotations = dispatcher.py_func.__annotations__
+    return tuple(kind for name, kind in annotations.items() if name != "return")
+
+
+def address(dispatcher: Dispatcher) -> int:
+    """Where the machine code starts, for arguments of the types that they are annotated with."""
+    arguments = tuple(map(numba_type, argument_kinds(dispatcher)))
     dispatcher.compile(arguments)
     result = dispatcher.overloads[arguments]
     return int(result.library.get_pointer_to_function(result.fndesc.mangled_name))
-
-
-class Routine:
-    """A function of a generated module, compiled when first needed.
-
-    It may use `math` and `rt` (the runtime) but nothing else from its module. Its bytecode thus
-    says all about it, which lets it be cached by content and sent to workers without its file.
-    """
-
-    def __init__(self, function: Any, fastmath: tuple[str, ...] = ()) -> None:
-        update_wrapper(self, function)
-        self._code: CodeType = function.__code__
-        self.name: str = function.__name__
-        self._fastmath = fastmath
-
-    def _detached(self) -> Any:
-        namespace = {"__name__": __name__, "math": math, "rt": sys.modules["magnusgen.runtime"]}
-        function = FunctionType(self._code, namespace)
-        # Numba names symbols after functions, and two models must never share a symbol.
-        function.__qualname__ = f"{self._code.co_name}_{code_digest(self._code)[:24]}"
-        return function
-
-    @cached_property
-    def dispatcher(self) -> Any:
-        return _compile(self._detached(), from_python=False, fastmath=self._fastmath)
-
-    @cached_property
-    def _callable(self) -> Any:
-        return _compile(self._detached(), from_python=True, fastmath=self._fastmath)
-
-    def __call__(self, *arguments: Any) -> None:
-        self._callable(*arguments)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _received, (marshal.dumps(self._code), self._fastmath, sys.version_info[:2])
-
-
-_RECEIVED: dict[tuple[str, tuple[str, ...]], Routine] = {}
-
-
-def _received(bytecode: bytes, fastmath: tuple[str, ...], python: tuple[int, int]) -> Routine:
-    if python != sys.version_info[:2]:
-        raise RuntimeError(
-            f"this worker runs Python {sys.version_info[:2]} and the caller {python}; "
-            "install the same version on both"
-        )
-    code = marshal.loads(bytecode)
-    fresh = Routine(FunctionType(code, {}), fastmath)
-    return _RECEIVED.setdefault((code_digest(code), fastmath), fresh)
-
-
-routine = Routine
-lane_routine = partial(Routine, fastmath=("contract",))
-summing_routine = partial(Routine, fastmath=_SUMMING)
-
-
-def jitted(function: Compiled) -> Any:
-    """Compile a function that may allocate and raise, for Python and users' own jitted code."""
-    return numba.njit(error_model="numpy", fastmath=False)(function)

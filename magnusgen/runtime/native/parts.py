@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils, codegen, compiler
 from numba.core.registry import cpu_target
 
-from magnusgen.runtime.native.intrinsics import intrinsic
+from magnusgen.runtime.native.intrinsics import Builder, Context, Lowered, Type, Value, intrinsic
 
 _SYMBOLS: set[str] = set()  # of all parts
 _DEFAULT_FLAGS = compiler.Flags().values()
@@ -83,11 +83,11 @@ def part(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     """`function`, for compiled code to call with positional arguments."""
     compiled = cache(lambda kinds: _compiled(function, kinds, options))
 
-    def call(typing: Any, *arguments: Any) -> Any:
+    def call(typing: Context, *arguments: Type) -> Lowered:
         kinds = tuple(map(types.unliteral, arguments))
         result = compiled(kinds)
 
-        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
             _SYMBOLS.add(result.fndesc.mangled_name)
             _keep_parts_private(context.active_code_library)
             context.add_linking_libs([result.library, *result.library.needs])

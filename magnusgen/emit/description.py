@@ -1,0 +1,66 @@
+"""The model as it stands at the top of its module."""
+
+import textwrap
+from collections.abc import Iterator
+
+import sympy as sp
+
+from magnusgen.emit.blocks import WIDTH
+from magnusgen.emit.names import prose
+from magnusgen.model.coefficients import Coefficient
+from magnusgen.model.field import Field
+from magnusgen.model.system import System
+
+_ENTRIES = 24  # A matrix with more is only counted.
+_OPERATIONS = 80  # A longer formula is left to the code.
+
+
+def describe(model: System | Field) -> list[str]:
+    lines = _field(model) if isinstance(model, Field) else _system(model)
+    wrapped = (textwrap.wrap(prose(x, 400), WIDTH - 4, subsequent_indent="    ") for x in lines)
+    return [line for each in wrapped for line in each or [""]]
+
+
+def _formula(expr: sp.Basic) -> str:
+    for count, _ in enumerate(sp.preorder_traversal(expr)):
+        if count > _OPERATIONS:
+            return "…"
+    return sp.sstr(
+        expr.xreplace({x: sp.Symbol(x.name) for x in expr.atoms(sp.Dummy)}), full_prec=False
+    )
+
+
+def _entries(name: str, matrix: Coefficient, is_vector: bool = False) -> Iterator[str]:
+    count = len(matrix.entries) + sum(part.nnz for _, part in matrix.bulk)
+    if matrix.bulk or count > _ENTRIES:
+        yield f"{name} has {count:,} entries."
+        return
+    for (i, j), expr in sorted(matrix.entries.items()):
+        yield f"{name}[{i if is_vector else f'{i}, {j}'}] = {_formula(expr)}"
+
+
+def _system(system: System) -> Iterator[str]:
+    force, kind = " + force" * bool(system._force), system._noise_kind
+    states = ", ".join(state.name for state in system.states[:_ENTRIES]) + ", …" * (
+        system.n > _ENTRIES
+    )
+    yield f"dz = (L z + f{force}) dt{' + Q dW' * (kind != 'none')}, for z = ({states})"
+    if kind == "C":
+        yield "Q Qᵀ = dC/dt − L C − C Lᵀ"
+    yield ""
+    yield from _entries("L", system._drift)
+    yield from _entries("f", system._forcing, is_vector=True)
+    yield from _entries("force", system._force, is_vector=True)
+    yield from _entries(kind, system._noise)
+    yield from (f"{name} = {_formula(expr)}" for name, expr in system.observables.items())
+    if system.until is not None:
+        yield f"until {_formula(system.until)}"
+
+
+def _field(field: Field) -> Iterator[str]:
+    grid = " × ".join(map(str, field.shape))
+    yield f"∂w/∂t = L w + f + noise, for a real periodic field on a {grid} grid"
+    yield ""
+    yield f"L w = {_formula(field.L)}"
+    yield f"f = {_formula(field.f)}"
+    yield f"C = {_formula(field.C)}"

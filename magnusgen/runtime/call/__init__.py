@@ -1,0 +1,1 @@
+"""The first stage: a call's arguments, checked once into a `Call`."""

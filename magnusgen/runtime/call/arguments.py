@@ -1,0 +1,170 @@
+"""From what the user passed to a checked call, or to an error that names the argument."""
+
+import math
+import numbers
+import operator
+import secrets
+from collections.abc import Mapping
+from concurrent.futures import Executor
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from magnusgen.parameters import real_array, unknown_name
+from magnusgen.runtime.call import tasks
+from magnusgen.runtime.call.checked import Call, Sampling, Schedule
+from magnusgen.runtime.call.starts import spread, states
+from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.linalg import EPS
+
+MAX_FIXED_STEPS = 10**9
+Params = Mapping[str, ArrayLike] | Mapping[object, ArrayLike] | None  # by name or by symbol
+
+
+def call(
+    model: Model, schedule: Schedule, z0: object, cov0: object, params: Params, paths: object = None
+) -> Call:
+    """The number of members is one on which `paths`, `z0` and any sweep must agree."""
+    start, values = states(z0, model.shape), parameter_values(model, params)
+    counts = {} if paths is None else {"paths": whole(paths, "paths", 1)}
+    if start.ndim > len(model.shape):
+        counts["z0"] = len(start)
+    if values.ndim > 1:
+        counts["the sweep"] = len(values)
+    if len(set(counts.values())) > 1:
+        found = " and ".join(f"{label} gives {count}" for label, count in counts.items())
+        raise ValueError(f"{found} paths; they must agree, so give one state or value a path")
+    return Call(
+        model,
+        schedule,
+        values if values.ndim > 1 else values[None],
+        start.reshape(-1, *model.shape),
+        spread(cov0, model),
+        count=next(iter(counts.values()), 1),
+        batched=bool(counts),
+    )
+
+
+def sampling(seed: object, threads: object, progress: bool | None, executor: object) -> Sampling:
+    if executor is not None and not (isinstance(executor, Executor) or tasks.is_dask(executor)):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor or a dask.distributed.Client, "
+            f"not {executor!r:.60}"
+        )
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r:.60}")
+    count = tasks.default_threads() if threads is None else whole(threads, "threads", 1, 10_000)
+    chosen = secrets.randbits(63) if seed is None else whole(seed, "seed", 0, 2**64)
+    return Sampling(chosen, tasks.Resources(count, progress, executor))
+
+
+def number(value: object, label: str) -> float:
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    array = real_array(value, label)
+    if array.ndim:
+        raise ValueError(f"{label} must be one number, not an array of shape {array.shape}")
+    return float(array)
+
+
+def whole(value: object, label: str, least: int, bound: float = 2**63) -> int:
+    """`value` as an int. A float such as 1e6 serves if it is whole."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{label} must be a whole number, not {value!r:.60}")
+    if value < least or not value < bound or value != math.floor(value):
+        raise ValueError(f"{label} must be a whole number from {least} to {bound:.3g}, not {value}")
+    return operator.index(value if isinstance(value, numbers.Integral) else math.floor(value))
+
+
+def schedule(model: Model, times: ArrayLike, t0: object, dt: object, rtol: object) -> Schedule:
+    outputs = np.array(real_array(times, "times"), ndmin=1)
+    if outputs.ndim > 1 or not outputs.size:
+        raise ValueError(f"times must be a 1-D array of output times, not of shape {outputs.shape}")
+    falling = outputs[1:] <= outputs[:-1]
+    if np.count_nonzero(falling):
+        i = int(np.argmax(falling))
+        raise ValueError(
+            f"times must increase, but times[{i + 1}] = {outputs[i + 1]} follows {outputs[i]}; "
+            "sort them and drop repeats, as numpy.unique does"
+        )
+    if t0 is None and outputs.size == 1 and np.ndim(times) == 0:
+        raise ValueError(f"times is one number; give the start too, as in [0, {times!s}] or t0=0")
+    first, end = outputs.item(0), outputs.item(-1)
+    start = first if t0 is None else number(t0, "t0")
+    if start > first:
+        raise ValueError(f"t0 = {start} is after times[0] = {first}; start no later than that")
+    edges = outputs if start == first else np.append(start, outputs)
+    tolerance = number(rtol, "rtol")
+    if not 1e-14 <= tolerance < 1:
+        raise ValueError(f"rtol must be at least 1e-14 and below 1, not {rtol}")
+    _require_tables(model, start, end)
+    return Schedule(outputs, edges, _step(model, dt, end - start), tolerance)
+
+
+def interval(model: Model, t0: object, t1: object, dt: object, rtol: object) -> Schedule:
+    start, end = number(t0, "t0"), number(t1, "t1")
+    if end < start:
+        raise ValueError(f"t1 = {end} is before t0 = {start}; a transition runs forward in time")
+    return schedule(model, [end], start, dt, rtol)
+
+
+def _step(model: Model, dt: object, span: float) -> float | None:
+    if dt is None:
+        if model.fixed_only:
+            raise ValueError(
+                f"{model.fixed_only} is a fixed-step scheme; pass a step, as in dt=0.01"
+            )
+        return None
+    step = number(dt, "dt")
+    if step <= 0:
+        raise ValueError(f"dt must be positive, or None for error control, not {dt}")
+    if span / step > MAX_FIXED_STEPS:
+        raise ValueError(
+            f"dt = {step:g} makes {span / step:.3g} steps, and the limit is {MAX_FIXED_STEPS:.0e}; "
+            "take a longer step, or dt=None"
+        )
+    return step
+
+
+def _require_tables(model: Model, start: float, end: float) -> None:
+    for name, first, last in model.tables:
+        slack = 4 * EPS * max(abs(first), abs(last))
+        if start < first - slack or end > last + slack:
+            raise ValueError(
+                f"the run spans [{start:g}, {end:g}], but table {name!r} covers only "
+                f"[{first:g}, {last:g}]; shorten the run, or extend the table"
+            )
+
+
+def parameter_values(model: Model, given: Params) -> Array:
+    """Every parameter's value: a vector, or one row a value if any is swept."""
+    defaults = model.defaults[: len(model.parameters)]
+    if given is None:
+        return defaults
+    if not isinstance(given, Mapping):
+        raise TypeError(f"params must map names to values, as in {{'gamma': 3}}, not {given!r:.60}")
+    known = {each.name: i for i, each in enumerate(model.parameters)}
+    chosen = {}
+    for key, value in given.items():
+        name = str(getattr(key, "name", key))
+        if name not in known:
+            raise ValueError(unknown_name("parameter", name, known))
+        chosen[name] = model.parameters[known[name]].admit(value)
+    shapes = {name: value.shape for name, value in chosen.items() if value.ndim}
+    sweep = next(iter(shapes.values()), ())
+    if len(sweep) > 1 or sweep == (0,) or len(set(shapes.values())) > 1:
+        raise ValueError(
+            f"swept parameters must be 1-D arrays of one length, not of shapes {shapes}; "
+            "for a grid, flatten it with numpy.meshgrid and ravel"
+        )
+    values = np.empty((*sweep, len(defaults)))
+    values[...] = defaults
+    for name, value in chosen.items():
+        values[..., known[name]] = value
+    return values
+
+
+def require_no_sweep(swept: bool, caller: str) -> None:
+    if swept:
+        raise ValueError(f"{caller} takes one value a parameter; sweep with moments or simulate")

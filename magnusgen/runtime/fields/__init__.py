@@ -1,1 +1,0 @@
-"""Periodic fields, advanced mode by mode."""

@@ -1,0 +1,1 @@
+"""The fourth stage, without sampling: the Gaussian laws that transitions carry."""

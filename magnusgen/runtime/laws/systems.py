@@ -1,0 +1,105 @@
+"""A system's means and covariances, carried through a run's transitions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from magnusgen.errors import IntegrationError
+from magnusgen.runtime.call.checked import Spread
+from magnusgen.runtime.model import abi, failures
+from magnusgen.runtime.model.abi import Transition
+from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.native import linalg as la
+from magnusgen.runtime.native.arrays import Array, scratch
+from magnusgen.runtime.native.jit import entry
+from magnusgen.runtime.native.packed import view
+from magnusgen.runtime.transitions.engine import compute
+from magnusgen.runtime.transitions.trust import SUSPECT, Transitions, tolerable
+
+
+def start_covariances(model: Model, values: Array, cov0: Spread, t: float) -> Array:
+    """The starting covariance for each row of parameter values."""
+    if not isinstance(cov0, str):
+        return np.full((len(values), model.n, model.n), 0.0 if cov0 is None else cov0)
+    stack = np.array([failures.evaluated(model, "noise", model.vector(row), t) for row in values])
+    for row, c in zip(values, stack, strict=True):
+        if not np.isfinite(c).all():
+            raise failures.failure(abi.NOT_FINITE, t, model, model.vector(row))
+    return stack[:, : model.n, : model.n].copy()
+
+
+@entry
+def _propagate(transitions: Array, index: Array, mean: Array, cov: Array) -> int:
+    steps = view(Transition, transitions)
+    for row in range(len(mean)):
+        for k in range(len(index)):
+            step = steps[row if len(transitions) > 1 else 0, index[k]]
+            la.assign(mean[row, k + 1], 1.0, step.b)
+            la.add_applied(mean[row, k + 1], 1.0, step.S, mean[row, k])
+            la.assign(cov[row, k + 1], 1.0, step.Sigma)
+            la.add_congruence(cov[row, k + 1], 1.0, step.S, cov[row, k])
+            if not (la.all_finite(cov[row, k + 1]) and la.all_finite(mean[row, k + 1])):
+                return k + 1
+    return 0
+
+
+def propagate(
+    steps: Transition, index: Array, z0: Array, cov0: Array | float
+) -> tuple[Array, Array, int]:
+    """The moments at every edge of the gaps, and the first edge at which they overflow, or 0."""
+    shape = max(len(steps), len(z0)), len(index) + 1, steps.n
+    mean, cov = np.empty(shape), np.empty((*shape, steps.n))
+    mean[:, 0], cov[:, 0] = z0, cov0
+    return mean, cov, _propagate(steps.values, index, mean, cov)
+
+
+@entry
+def _amplification(transitions: Array, index: Array, z0: Array) -> float:
+    """By about how much errors in the entries of S grow, against the largest mean so far."""
+    steps, n, worst = view(Transition, transitions), z0.shape[1], 0.0
+    mean, error, next_mean, next_error = scratch(n), scratch(n), scratch(n), scratch(n)
+    for row in range(max(len(transitions), len(z0))):
+        size = la.TINY
+        for i in range(n):
+            mean[i], error[i] = z0[min(row, len(z0) - 1), i], 0.0
+            size = max(size, abs(mean[i]))
+        for k in range(len(index)):
+            step, largest = steps[min(row, len(transitions) - 1), index[k]], 0.0
+            for i in range(n):
+                total, carried = step.b[i], 0.0
+                for j in range(n):
+                    term = step.S[i, j] * mean[j]
+                    weight = (((k + 1) * (i * n + j + 7)) ** 2 * 0.618034) % 2.0 - 1.0
+                    total, carried = total + term, carried + step.S[i, j] * error[j] + weight * term
+                next_mean[i], next_error[i] = total, carried
+                size, largest = max(size, abs(total)), max(largest, abs(carried))
+            mean, error, next_mean, next_error = next_mean, next_error, mean, error
+            worst = max(worst, largest / size / (k + 1.0) ** 0.5)
+    return worst
+
+
+def require_stable(found: Transitions, z0: Array) -> None:
+    """Refuse a mean that is the small difference of growing terms, as on a saddle's stable side."""
+    plan, request = found.plan, found.request
+    if not plan.gaps.any_fixed and _amplification(found.steps.values, plan.index, z0) > SUSPECT:
+        again, _ = compute(replace(request, rtol=max(plan.rtol / 1000, 1e-14), jitter=la.EPS))
+        if not request.stopped:
+            _compare(found, again, z0)
+
+
+@np.errstate(all="ignore")
+def _compare(found: Transitions, again: Transition, z0: Array) -> None:
+    plan, shape = found.plan, Transition.shape(again.n)
+    again.values *= 1 + 2 * la.EPS * np.cos(np.arange(np.prod(shape)) ** 2).reshape(shape)
+    mean, cov, overflow = propagate(found.steps, plan.index, z0, 0.0)
+    if overflow:
+        return
+    other, _, _ = propagate(again, plan.index, z0, 0.0)
+    size = np.maximum.accumulate(np.abs(mean).max(-1, keepdims=True), 1)
+    change = (np.abs(other - mean) / np.fmax(size, np.sqrt(cov.diagonal(0, -2, -1)))).max(-1)
+    for row, edge in np.argwhere(change > tolerable(plan.rtol))[:1]:
+        raise IntegrationError(
+            f"by t = {plan.edges[edge]:.9g} an unstable mode has amplified tiny errors to "
+            f"{change[row, edge]:.1g} of the mean; shorten the run, lower rtol, or use states that "
+            "set that mode apart"
+        )

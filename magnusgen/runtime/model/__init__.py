@@ -1,0 +1,1 @@
+"""A generated module as the runtime holds it."""

@@ -1,0 +1,148 @@
+"""A generated model as the runtime holds it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from magnusgen.parameters import Parameter
+from magnusgen.runtime.model import abi
+from magnusgen.runtime.model.abi import Job, Linked, Run, Transition
+from magnusgen.runtime.model.modes import Modes
+from magnusgen.runtime.model.routines import Routine
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.jit import address
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """The facts and routines that a generated module hands to the runtime."""
+
+    name: str
+    routines: Sequence[Routine]
+    states: Sequence[str] = ()
+    grid: Sequence[tuple[str, float, int]] = ()  # a field's (coordinate, length, points)
+    varying: Sequence[str] = ()  # which of a field's f and C depend on time
+    parameters: Sequence[Parameter] = ()
+    data: Sequence[float] | Array = ()  # numbers that follow the parameters in p
+    tables: Sequence[tuple[str, float, float]] = ()  # (name, start, end) that a run must stay in
+    noise: str = "none"
+    noise_columns: int = 0
+    constant: bool = False
+    exact: bool = False  # whether the fixed step is exact at any length
+    method: str = "magnus"
+    terms: int = 2
+    pade: tuple[int, int] | None = None
+    forcing: str = "magnus"
+    basis_size: int = 0
+    features: Mapping[str, int] = field(default_factory=dict)
+    forced: Sequence[int] = ()  # the states that feel a nonlinear force
+    integrands: int = 0
+    observables: Sequence[str] = ()
+    barriers: int = 0
+    cuts: bool = False  # whether a force, integrand or barrier jumps in time
+    nonzero: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `pattern`
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out `linked`, whose addresses mean nothing in another process."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def n(self) -> int:
+        return len(self.states)
+
+    @property
+    def size(self) -> int:
+        """The rows of the linear system: the states, and two for each that feels a force."""
+        return self.n + 2 * len(self.forced)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one state."""
+        return self.modes.shape if self.grid else (self.n,)
+
+    @property
+    def walks(self) -> bool:
+        """Whether each path must take every step, so that steps cannot be composed."""
+        return bool(self.forced or self.integrands or self.barriers)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a coefficient may jump or have a kink."""
+        return "switch" in self.features or "stair" in self.features
+
+    @property
+    def fixed_only(self) -> str | None:
+        """The option, if any, that makes this a fixed-step scheme."""
+        if self.method != "magnus":
+            return f"method={self.method!r}"
+        if self.pade:
+            return f"exponential={self.pade}"
+        return "forcing='midpoint'" if self.forcing == "midpoint" else None
+
+    @cached_property
+    def routine(self) -> dict[str, Routine]:
+        return {routine.name: routine for routine in self.routines}
+
+    @cached_property
+    def defaults(self) -> Array:
+        """The vector p with every parameter at its default."""
+        return np.concatenate([[each.default for each in self.parameters], self.data])
+
+    @cached_property
+    def modes(self) -> Modes:
+        return Modes(self.grid)
+
+    @cached_property
+    def pattern(self) -> Transition:
+        """Where a transition of the linear system can be nonzero."""
+        pattern = Transition(np.ones(Transition.shape(self.size), bool))
+        for part, rows in self.nonzero.items():
+            marks = np.array([[mark == "x" for mark in row] for row in rows])
+            setattr(pattern, part, marks[0] if part == "b" else marks)
+        return pattern
+
+    @cached_property
+    def linked(self) -> Linked:
+        """The model as kernels see it. Addresses are zero until `link` has been called for them."""
+        pade_p, pade_q = self.pade or (0, 0)
+        ends = np.cumsum([self.features.get(kind, 0) for kind in abi.FEATURES]).tolist()
+        return Linked(
+            n=self.n,
+            size=self.size,
+            noise_kind=abi.NOISES.index(self.noise),
+            noise_columns=self.noise_columns,
+            constant=self.constant,
+            method=abi.METHODS.index(self.method),
+            terms=self.terms,
+            pade_p=pade_p,
+            pade_q=pade_q,
+            midpoint_forcing=self.forcing == "midpoint",
+            basis_size=self.basis_size,
+            force_count=len(self.forced),
+            integrand_count=self.integrands,
+            observable_count=len(self.observables),
+            barrier_count=self.barriers,
+            **{f"{kind}_end": end for kind, end in zip(abi.FEATURES, ends, strict=True)},
+        )
+
+    def link(self, *routines: str, **kernels: Callable[..., object]) -> None:
+        """Compile those of the routines that the model has, and the kernels, if not done yet."""
+        for name in routines:
+            if name in self.routine and not getattr(self.linked, name):
+                setattr(self.linked, name, self.routine[name].address)
+        for name, kernel in kernels.items():
+            if not getattr(self.linked, name):
+                setattr(self.linked, name, address(kernel))
+
+    def vector(self, values: Array) -> Array:
+        """The vector p for one value of each parameter."""
+        p = self.defaults.copy()
+        p[: len(values)] = values
+        return p
+
+    def job(self, p: Array, stop: Array | None = None, rtol: float = 1e-8) -> Job:
+        """What one thread hands to kernels."""
+        flag = abi.stop_flag() if stop is None else stop
+        return Job(self.linked, p, Run(rtol=rtol, budget=np.inf), flag)

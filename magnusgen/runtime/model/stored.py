@@ -1,0 +1,40 @@
+"""Generated modules as a stored format: their version and their data files."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+FORMAT = 2
+
+
+def require_format(version: int) -> None:
+    """Refuse a module that a newer magnusgen wrote."""
+    if version > FORMAT:
+        raise ImportError(
+            f"this module was generated in format {version}, and the installed magnusgen reads "
+            f"formats up to {FORMAT}; upgrade magnusgen, or generate the module again"
+        )
+
+
+def data_digest(data: np.ndarray) -> str:
+    return hashlib.sha256(data.astype("<f8").tobytes()).hexdigest()[:16]
+
+
+def data_file(module: Path, digest: str) -> Path:
+    """Where a module keeps numbers too many for its source."""
+    return module.with_name(f"magnusgen-data-{digest}.npy")
+
+
+def load_data(module: str, digest: str) -> np.ndarray:
+    path = data_file(Path(module), digest)
+    try:
+        data = np.load(path)
+        if data_digest(data) == digest:
+            return data
+    except (OSError, ValueError, EOFError):
+        pass
+    raise ImportError(
+        f"{path} is missing or damaged; keep it beside {Path(module).name}, "
+        "or generate the module again"
+    )

@@ -1,0 +1,80 @@
+"""From a traced function to machine code, which kernels call by its address."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+
+import llvmlite.binding
+from llvmlite import ir
+from numba import types
+from numba.core import codegen
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+
+from magnusgen.runtime.native import cache as store
+from magnusgen.runtime.native.intrinsics import Type, Value
+from magnusgen.runtime.native.jit import numba_type
+from magnusgen.runtime.native.tracing import WIDTH, Index, Lanes, Memory, Trace
+
+_LOADED: list[object] = []  # Machine code lasts only as long as its library.
+
+
+class _Library(codegen.JITCodeLibrary):
+    """A trace is already unrolled and in vectors, so LLVM has little to add."""
+
+    def _optimize_functions(self, module: Value) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes = llvmlite.binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_aggressive_dce_pass()
+        passes.run(self._final_module, self._codegen._pass_builder())
+
+
+def _stand_in(kind: Type, given: Value) -> Index | Lanes | Memory:
+    trace = Trace.current
+    if isinstance(kind, types.Number):
+        return Index(given) if kind == types.int64 else trace.spread(given)
+    if isinstance(kind, types.Array):
+        context = cpu_target.target_context
+        return Memory(context.make_array(kind)(context, trace.builder, given).data)
+    return Memory(trace.builder.extract_value(given, 0))  # packed
+
+
+def _written(name: str, write: Callable[..., None], arguments: tuple, width: int) -> _Library:
+    context, kinds = cpu_target.target_context, tuple(map(numba_type, arguments))
+    library, convention = _Library(context.codegen(), name), context.call_conv
+    module = library.create_ir_module(name)
+    function = ir.Function(module, convention.get_function_type(types.none, kinds), name)
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.branch(body := function.append_basic_block())
+    builder.position_at_end(body)
+    Trace.current = Trace(builder, width)
+    write(*map(_stand_in, kinds, convention.decode_arguments(builder, kinds, function)))
+    convention.return_native_none(builder)
+    library.add_ir_module(module)
+    library.enable_object_caching()
+    library.finalize()
+    return library
+
+
+@cache
+@global_compiler_lock
+def traced(
+    function: Callable[..., None], facts: object, arguments: tuple, width: int = WIDTH
+) -> int:
+    """The address of function(facts, …), for callers that pass arguments of these kinds.
+
+    `repr(facts)` must tell all that the code depends on, as it keys the cache.
+    """
+    key = f"{function.__module__}{function.__name__}{facts!r}{width}"
+    name = f"{function.__name__}_{hashlib.sha256(key.encode()).hexdigest()[:24]}"
+    path = store.entry(function.__name__, key)
+    if stored := store.read(path):
+        library = cpu_target.target_context.codegen().unserialize_library(stored)
+    else:
+        library = _written(name, lambda *given: function(facts, *given), arguments, width)
+        store.write(path, library.serialize_using_object_code())
+    _LOADED.append(library)
+    return int(library.get_pointer_to_function(name))

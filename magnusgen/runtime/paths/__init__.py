@@ -1,0 +1,1 @@
+"""The fourth stage, with sampling: ensembles that transitions carry."""

@@ -1,0 +1,1 @@
+"""A field's ensembles, mode by mode."""

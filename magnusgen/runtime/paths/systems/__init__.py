@@ -1,0 +1,1 @@
+"""A system's ensembles, in blocks of paths."""

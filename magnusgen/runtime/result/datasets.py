@@ -1,0 +1,61 @@
+"""Results as labelled xarray data."""
+
+from collections.abc import Container
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from magnusgen import __version__
+from magnusgen.extras import optional
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.result.labels import Labels
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+Variable = tuple[list[str], Array]  # its dimensions, and its values
+
+_OWN = ("t", "path", "sweep", "z", "mean", "std", "stderr", "spectrum")
+
+
+class Contents(NamedTuple):
+    lead: list[str]  # the dimension before time, if any
+    states: dict[str, Array]  # what has a state's shape at each time
+    second: Array | None  # the covariance, or a field's spectrum
+    others: dict[str, Variable]
+    named: dict[str, Variable]  # by the user, so that they may clash
+    attributes: dict[str, int]
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _coordinates(labels: Labels) -> tuple[dict[str, object], dict[str, object]]:
+    """Those of a state, and the further ones of its covariance or spectrum."""
+    if not labels.grid:
+        return {"state": list(labels.states)}, {"other_state": list(labels.states)}
+    space, modes = dict[str, object](), dict[str, object]()
+    for name, length, points in labels.grid:
+        space[_unused(name, _OWN)] = np.arange(points) * length / points
+        modes[f"k_{name}"] = 2 * np.pi * np.fft.fftfreq(points, length / points)
+    return space, modes
+
+
+def dataset(labels: Labels, t: Array, contents: Contents) -> "Dataset":
+    (space, further), lead = _coordinates(labels), contents.lead
+    coords = {"t": t, **space}
+    data = {name: ([*lead, "t", *space], values) for name, values in contents.states.items()}
+    if contents.second is not None:
+        name, dimensions = ("spectrum", [*further]) if labels.grid else ("cov", [*space, *further])
+        data[name], coords = ([*lead, "t", *dimensions], contents.second), coords | further
+    data |= contents.others
+    for name, variable in contents.named.items():
+        data[_unused(name, {*data, *coords, *lead})] = variable
+    for name, value in labels.params.items():
+        swept = (lead or ["path"], value) if np.ndim(value) else value
+        coords[_unused(name, {*data, *coords, *_OWN})] = swept
+    attributes = {"model": labels.name, "magnusgen": __version__, **contents.attributes}
+    return optional("xarray", "xarray").Dataset(data, coords, attributes)

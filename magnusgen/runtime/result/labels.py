@@ -1,0 +1,22 @@
+"""What a result keeps of its call."""
+
+from dataclasses import dataclass
+
+from magnusgen.runtime.call.checked import Call
+from magnusgen.runtime.native.arrays import Array
+
+
+@dataclass(frozen=True)
+class Labels:
+    name: str
+    states: tuple[str, ...]
+    grid: tuple[tuple[str, float, int], ...]
+    params: dict[str, float | Array]
+
+    @classmethod
+    def of(cls, call: Call) -> "Labels":
+        model, params = call.model, dict[str, float | Array]()
+        for each, column in zip(model.parameters, call.values.T, strict=True):
+            swept = len(column) > 1 and (column != column[0]).any()
+            params[each.name] = column.copy() if swept else column.item(0)
+        return cls(model.name, tuple(model.states), tuple(model.grid), params)

@@ -1,0 +1,1 @@
+"""The calls of a generated module. Each leads one call through the stages."""

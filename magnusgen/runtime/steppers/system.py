@@ -1,0 +1,90 @@
+"""A system's way through the stages."""
+
+import numpy as np
+
+from magnusgen.errors import ModelError
+from magnusgen.runtime.call.checked import Call, Sampling, Schedule
+from magnusgen.runtime.call.tasks import require_memory
+from magnusgen.runtime.laws.systems import propagate, require_stable, start_covariances
+from magnusgen.runtime.model import abi, failures
+from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.paths.systems.ensemble import keep_paths, sum_paths
+from magnusgen.runtime.plan.gaps import between_outputs
+from magnusgen.runtime.result.labels import Labels
+from magnusgen.runtime.result.results import (
+    Estimate,
+    Moments,
+    Paths,
+    Statistics,
+    Transition,
+)
+from magnusgen.runtime.steppers.base import Stepper, warn
+from magnusgen.runtime.steppers.step import make_step
+from magnusgen.runtime.transitions.trust import Transitions, transitions
+
+
+class SystemCalls(Stepper[Transition]):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.step = make_step(model)
+
+    def _simulate(self, call: Call, sampling: Sampling) -> Paths:
+        kept, doubt = keep_paths(call, sampling)
+        warn(doubt)
+        observed = {name: kept.observed[..., i] for i, name in enumerate(self.model.observables)}
+        hit_time = kept.hit_time if self.model.barriers else None
+        return Paths(
+            call.schedule.times, Labels.of(call), kept.z, sampling.seed, observed, hit_time
+        )
+
+    def _statistics(self, call: Call, sampling: Sampling) -> Statistics:
+        shift, sums, doubt = sum_paths(call, sampling)
+        warn(doubt)
+        count, lower, observed = call.count, np.tril(sums.products), {}
+        offset, products = sums.totals / count, lower + np.tril(lower, -1).swapaxes(1, 2)
+        cov = (products - count * (offset[:, :, None] * offset[:, None, :])) / (count - 1)
+        for i, name in enumerate(self.model.observables):
+            total, squares = sums.observed[:, i], sums.observed_squares[:, i]
+            std = np.sqrt(np.maximum(squares - total * (total / count), 0) / (count - 1))
+            observed[name] = Estimate(
+                shift.observed[0, :, i] + total / count, std, std / count**0.5
+            )
+        moments = call.schedule.times, Labels.of(call), shift.z[0] + offset, _std(cov), cov
+        survival = sums.survivors / count if self.model.barriers else None
+        return Statistics(*moments, count, sampling.seed, observed, survival)
+
+    def _transitions(self, caller: str, schedule: Schedule, values: Array) -> Transitions:
+        if self.model.forced or self.model.barriers:
+            raise ModelError(
+                f"{caller} is for linear models, and this one has a force or `until`, so its law "
+                "is not Gaussian; sample it with statistics or simulate"
+            )
+        return transitions(self.model, between_outputs(self.model, schedule), values)
+
+    def _moments(self, call: Call) -> Moments:
+        model, schedule = self.model, call.schedule
+        shape = call.count, len(schedule.edges), 3 * model.n, model.n
+        require_memory(shape, "the moments", "ask for fewer times, or use a Field")
+        found = self._transitions("moments", schedule, call.values)
+        require_stable(found, call.z0)
+        start = start_covariances(model, call.values, call.cov0, schedule.edges[0])
+        mean, cov, overflow = propagate(found.steps, found.plan.index, call.z0, start)
+        if overflow:
+            raise failures.overflow(schedule.edges[overflow])
+        warn(found.indefinite, found.doubt)
+        kept = slice(None) if call.batched else 0, schedule.outputs
+        return Moments(schedule.times, Labels.of(call), mean[kept], _std(cov[kept]), cov[kept])
+
+    def _transition(self, schedule: Schedule, values: Array) -> Transition:
+        found = self._transitions("transition", schedule, np.array(values, ndmin=2))
+        warn(found.indefinite, found.doubt)
+        whole = abi.Transition.zeros(self.model.n, *values.shape[:-1])
+        whole.S = np.eye(self.model.n)
+        if found.plan.index.size:
+            whole.values = found.steps.values.reshape(whole.values.shape)
+        return Transition(whole.S, whole.b, whole.Sigma)
+
+
+def _std(cov: Array) -> Array:
+    return np.sqrt(np.maximum(cov.diagonal(0, -2, -1), 0.0))

@@ -1,1 +1,0 @@
-"""From a model's coefficients to its transitions (S, Σ, b)."""

@@ -1,0 +1,1 @@
+"""The third stage: each gap's (S, Σ, b)."""

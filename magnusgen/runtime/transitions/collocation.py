@@ -1,0 +1,13 @@
+"""What Radau's step and the quadratures share."""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from magnusgen.runtime.native.arrays import Array
+
+
+def integration_matrix(nodes: Array) -> Array:
+    """Row i integrates, from 0 to node i, the polynomial through values at `nodes` in [0, 1]."""
+    x = 2 * nodes - 1
+    lagrange = np.linalg.inv(legendre.legvander(x, len(x) - 1))
+    return np.ascontiguousarray(legendre.legval(x, legendre.legint(lagrange, lbnd=-1)).T / 2)

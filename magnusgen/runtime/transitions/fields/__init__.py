@@ -1,0 +1,1 @@
+"""A field's transitions, which are diagonal in its Fourier modes."""

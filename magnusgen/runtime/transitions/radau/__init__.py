@@ -1,0 +1,1 @@
+"""The implicit kernel, which crosses a gap to a tolerance at any stiffness."""

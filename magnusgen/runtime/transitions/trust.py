@@ -1,0 +1,100 @@
+"""A plan's transitions, once it is known how far they can be trusted."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magnusgen.errors import IntegrationError
+from magnusgen.runtime.model import failures
+from magnusgen.runtime.model.abi import Transition
+from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.linalg import EPS
+from magnusgen.runtime.plan.gaps import Plan
+from magnusgen.runtime.transitions.engine import Request, compute
+
+SUSPECT = 100.0  # Past this amplification of errors, a result is computed again and compared.
+
+
+@dataclass(frozen=True)
+class Transitions:
+    plan: Plan
+    request: Request
+    steps: Transition  # for each row of parameter values and each of the plan's distinct gaps
+    notes: Array  # likewise
+    doubt: str | None = None  # why a fixed step should not be trusted
+    indefinite: str | None = None  # why it cannot be sampled
+
+
+def transitions(model: Model, plan: Plan, values: Array, stop: Array | None = None) -> Transitions:
+    request = Request(model, values, plan.gaps, plan.rtol, stop)
+    steps, notes = compute(request)
+    if request.stopped:
+        return Transitions(plan, request, steps, notes)
+    if not plan.gaps.any_fixed:
+        _refine(request, steps, notes)
+        return Transitions(plan, request, steps, notes)
+    failed = notes["indefinite_time"][notes["indefinite"] > 0]
+    indefinite = failures.indefinite(failed.min(), model) if failed.size else None
+    return Transitions(plan, request, steps, notes, _doubt(request, steps, notes), indefinite)
+
+
+def tolerable(rtol: float) -> float:
+    """How far a result may move when it is computed again."""
+    return max(1e-6, 10 * rtol)
+
+
+def _disagreement(found: Transition, truth: Transition) -> Array:
+    """The relative difference between two stacks, in each state's own terms."""
+    scale, shift = Transition(np.empty_like(truth.values)), np.abs(truth.b)
+    spread = np.sqrt(np.abs(np.diagonal(truth.Sigma, axis1=-2, axis2=-1)))
+    spread = spread + 1e-12 * spread.max(-1, keepdims=True)
+    scale.Sigma = spread[..., :, None] * spread[..., None, :]
+    scale.b = shift + spread + 1e-9 * shift.max(-1, keepdims=True)
+    # Once noise or forcing has taken over, what little is left of the start does not matter.
+    scale.S = (np.abs(truth.S).max(-1) + np.where(scale.b > 0, 1e-6, 0.0))[..., None]
+    with np.errstate(over="ignore"):
+        return (np.abs(found.values - truth.values) / (scale.values + 1e-250)).max((-2, -1))
+
+
+def _refine(request: Request, steps: Transition, notes: Array) -> None:
+    """Repeat gaps that may amplify errors, more tightly and with L disturbed in its last bits."""
+    growing = notes["growth"] > SUSPECT
+    exposed = growing | (notes["exposure"] > 2e-7 / EPS)
+    for tighter, jitter in ((1e-2, EPS), (1e-4, -EPS), (1e-6, EPS)):
+        if not np.count_nonzero(exposed):
+            return
+        rows, chosen = np.flatnonzero(exposed.any(1)), np.flatnonzero(exposed.any(0))
+        part = replace(request, values=request.values[rows], gaps=request.gaps.chosen(chosen))
+        again, _ = compute(replace(part, rtol=max(request.rtol * tighter, 1e-14), jitter=jitter))
+        if request.stopped:
+            return
+        block, change = np.ix_(rows, chosen), np.zeros(exposed.shape)
+        change[block] = _disagreement(again, steps[block])
+        # Without growth only rounding is in doubt, and the disturbance is several times as large.
+        exposed &= change > np.where(growing, 0.5, 4.0) * tolerable(request.rtol)
+        if (exposed & ~growing).any():
+            break
+        steps.values[exposed] = again.values[exposed[block]]
+    for row, gap in np.argwhere(exposed)[:1]:
+        raise IntegrationError(
+            f"between t = {request.gaps.starts[gap]:.9g} and {request.gaps.ends[gap]:.9g}, "
+            f"rounding L to floats alone changes the result by {change[row, gap]:.1g}; use states "
+            "in which unlike rates do not share entries of L, or shorten the run"
+        )
+
+
+def _doubt(request: Request, steps: Transition, notes: Array) -> str | None:
+    """Check the gaps whose fixed step is outside its scheme's range against the accurate step."""
+    reach = notes["reach"].max(0)
+    chosen = np.flatnonzero(reach > failures.trusted_reach(request.model))
+    if request.model.exact or not chosen.size:
+        return None
+    gaps = request.gaps.chosen(chosen)._replace(counts=np.zeros_like(chosen))
+    try:
+        accurate, _ = compute(replace(request, gaps=gaps, rtol=1e-6))
+        error = _disagreement(steps[:, chosen], accurate).max(0)
+    except IntegrationError:
+        error = np.full(len(chosen), np.inf)
+    worst = chosen[error.argmax()]
+    return failures.out_of_range(notes["reach_time"][0, worst], reach[worst], error.max())
