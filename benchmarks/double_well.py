@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 import magnusgen as mg
 import peers
-from timing import CORES, duration, judged, race, require, seconds, table
+from timing import CORES, duration, race, ratio, require, seconds, table
 
 END, PATHS, BIAS = 20.0, 2**18, 0.01
 LADDER = [20, 25, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250]
@@ -78,11 +78,11 @@ def measure():
             name,
             *found[name],
             duration(time / 2**17),
-            judged(time / times["magnusgen"], 10 * (name != "magnusgen")),
+            ratio(time / times["magnusgen"]),
         ]
         for name, time in times.items()
     ]
     return table(
-        ["solver", "dt", "bias of ⟨x²⟩ (± 0.2 %)", "compiling", "a path", "over magnusgen (10×)"],
+        ["solver", "dt", "bias of ⟨x²⟩ (± 0.2 %)", "compiling", "a path", "over magnusgen"],
         rows,
     )

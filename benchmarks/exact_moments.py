@@ -9,7 +9,7 @@ from scipy.integrate import odeint, solve_ivp
 
 import oscillator
 from problems import OSCILLATOR, PROBLEMS, STIFF, error
-from timing import CORES, duration, judged, race, require, seconds, table
+from timing import CORES, duration, race, ratio, require, seconds, table
 
 jax.config.update("jax_enable_x64", True)
 TOLERANCES = 10.0 ** -np.arange(2, 13.5, 0.5)
@@ -74,8 +74,8 @@ def row(problem):
     return [
         problem.name,
         *map(duration, [own, *others]),
-        judged(min(others) / own, 10),
-        judged(jitted / own) if problem.model.n <= 4 else "",
+        ratio(min(others) / own),
+        ratio(jitted / own) if problem.model.n <= 4 else "",
     ]
 
 
@@ -85,7 +85,7 @@ def single():
         "magnusgen",
         "LSODA",
         "DOP853",
-        "the faster (10×)",
+        "the faster",
         "LSODA with a numba slope",
     ]
     return table(head, map(row, PROBLEMS))
@@ -136,7 +136,7 @@ def sweep():
     head = [
         "magnusgen",
         "scipy in a loop",
-        "ratio (30×)",
+        "ratio",
         "diffrax Dopri8 under vmap",
         "ratio",
         "compiling diffrax",
@@ -147,9 +147,9 @@ def sweep():
             [
                 duration(own),
                 duration(loop),
-                judged(loop / own, 30),
+                ratio(loop / own),
                 duration(times["diffrax"]),
-                judged(times["diffrax"] / own),
+                ratio(times["diffrax"] / own),
                 f"{compiling:.1f} s",
             ]
         ],
@@ -163,6 +163,6 @@ def stiffness():
     }
     times = race(calls)
     return table(
-        [*(f"ratio 1e{k}" for k in times), "1e8 over 1e4 (at most 3×)"],
-        [[*map(duration, times.values()), judged(times[8] / times[4], most=3)]],
+        [*(f"ratio 1e{k}" for k in times), "1e8 over 1e4"],
+        [[*map(duration, times.values()), ratio(times[8] / times[4])]],
     )

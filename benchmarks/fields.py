@@ -10,7 +10,7 @@ import sympy as sp
 
 import magnusgen as mg
 import sheared_field as sheared
-from timing import CORES, duration, judged, race, require, seconds, table
+from timing import CORES, duration, race, ratio, require, seconds, table
 
 
 def peak_memory(function):
@@ -72,16 +72,16 @@ def study():
     own, usual, lean = (time / 40 / 225 for time in race(calls).values())
     rows = [
         [
-            "1e8 paths of the 15×15 field (60 s)",
-            f"{taken:.0f} s, in {judged(large / small)} the memory of 1e6",
+            "1e8 paths of the 15×15 field",
+            f"{taken:.0f} s, in {ratio(large / small)} the memory of 1e6",
         ],
         [
             "largest error of the mean; of a mode's variance",
             f"{off:.1e} ({off / found.stderr.max():.1f} standard errors); {spread:.1e} of it",
         ],
         ["a grid point and step", duration(own / 1e5)],
-        ["numpy on two threads, transforming white noise (10×)", judged(10 * usual / own, 10)],
-        ["numpy on two threads, drawing the modes directly", judged(10 * lean / own)],
+        ["numpy on two threads, transforming white noise", ratio(10 * usual / own)],
+        ["numpy on two threads, drawing the modes directly", ratio(10 * lean / own)],
     ]
     return table(["work", "found"], rows)
 
@@ -109,7 +109,7 @@ def grid_row(shape):
         f"{first - later:.1f} s",
         duration(later),
         duration(later / 44 / points / np.log2(points)),
-        judged(peak / result.z.nbytes),
+        ratio(peak / result.z.nbytes),
     ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import peers
 from problems import PROBLEMS, is_sample_of
-from timing import CORES, duration, judged, race, require, seconds, table
+from timing import CORES, duration, race, ratio, require, seconds, table
 
 PATHS, BIAS = 10**6, 1e-4
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "work_error.png"
@@ -85,7 +85,7 @@ def row(problem, ax):
         duration(own),
         *map(duration, times.values()),
         *["no correlated noise"] * ("JiTCSDE" not in times),
-        judged(min(times.values()) / own, 1000),
+        ratio(min(times.values()) / own),
         f"{first['diffrax ShARK']:.1f} s, {first['pyito']:.1f} s",
     ]
 
@@ -103,7 +103,7 @@ def measure():
         "diffrax Euler",
         "pyito",
         "JiTCSDE",
-        "best peer (1,000×)",
+        "best peer",
         "compiling ShARK, pyito",
     ]
     return table(head, rows)

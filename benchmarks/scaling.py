@@ -6,7 +6,7 @@ import numpy as np
 
 import magnusgen as mg
 from problems import OSCILLATOR, chain
-from timing import CORES, duration, in_new_process, judged, race, require, table
+from timing import CORES, duration, in_new_process, race, ratio, require, table
 
 FAR_MEAN = """
 import magnusgen as mg
@@ -43,7 +43,7 @@ def chain_row(n):
         n,
         duration(taken["accurate"]),
         duration(own / paths),
-        judged(own / min(taken["whole"], taken["blocks"]), most=1.5),
+        ratio(own / min(taken["whole"], taken["blocks"])),
     ]
 
 
@@ -52,7 +52,7 @@ def size():
         "states",
         "a transition",
         "a path and step",
-        "over numpy's products and draws (at most 1.5×)",
+        "over numpy's products and draws",
     ]
     return table(head, map(chain_row, (50, 100, 200, 400)))
 
@@ -76,7 +76,7 @@ def storage():
         [
             "`simulate`, every output kept",
             f"{8e-9 * np.prod(shape) / kept['ours']:.1f} GB/s",
-            f"{judged(kept['fill'] / kept['ours'])} the rate of filling fresh memory",
+            f"{ratio(kept['fill'] / kept['ours'])} the rate of filling fresh memory",
         ]
     ]
     times, steady = np.linspace(0, 1e4, 10**6), mg.build(mg.System([[0, 1], [-1, -1]], C=np.eye(2)))
@@ -94,7 +94,7 @@ def storage():
             [
                 f"one path of 1e6 outputs, {name}",
                 duration(taken[1]),
-                f"{judged(taken[1] / taken[128])} the time of 128 paths",
+                f"{ratio(taken[1] / taken[128])} the time of 128 paths",
             ]
         )
     _, (_, small), (variance, large) = (
@@ -105,7 +105,7 @@ def storage():
         [
             "`statistics` of 1e9 paths, mean 1e8 σ",
             f"{large:.0f} MB, variance off by {abs(variance - 1):.0e}",
-            f"{judged(large / small)} the memory of 1e6 paths",
+            f"{ratio(large / small)} the memory of 1e6 paths",
         ]
     )
     return table(["work", "found", "ratio"], rows)

@@ -23,20 +23,20 @@ chain = problems.chain(200)
 chain.module.simulate(chain.z0, [0, 0.01])
 """
 STAGES = [
-    ("for scale: importing sympy, numba and scipy", "import sympy, numba, scipy.linalg", ""),
-    ("with an empty cache", RUN.format("oscillator", None), "20 s"),
-    ("a further model", RUN.format("rotating_langevin", None), "6 s"),
-    ("a cached model", RUN.format("oscillator", None), "1.5 s"),
-    ("a chain of 200 states", CHAIN, "30 s"),
-    ("the first fixed `dt`", RUN.format("oscillator", 0.01), ""),
-    ("the first field", RUN.format("sheared_field", None), ""),
-    ("generating a dense 6×6 of mixed functions", DENSE, "10 s"),
+    ("for scale: importing sympy, numba and scipy", "import sympy, numba, scipy.linalg"),
+    ("with an empty cache", RUN.format("oscillator", None)),
+    ("a further model", RUN.format("rotating_langevin", None)),
+    ("a cached model", RUN.format("oscillator", None)),
+    ("a chain of 200 states", CHAIN),
+    ("the first fixed `dt`", RUN.format("oscillator", 0.01)),
+    ("the first field", RUN.format("sheared_field", None)),
+    ("generating a dense 6×6 of mixed functions", DENSE),
 ]
 
 
 def one_round():
     with tempfile.TemporaryDirectory() as cache:
-        return [seconds(partial(in_new_process, x, MAGNUSGEN_CACHE=cache)) for _, x, _ in STAGES]
+        return [seconds(partial(in_new_process, x, MAGNUSGEN_CACHE=cache)) for _, x in STAGES]
 
 
 def measure():
@@ -46,8 +46,7 @@ def measure():
             label,
             f"{statistics.median(times):.1f} s",
             f"{min(times):.1f} to {max(times):.1f} s",
-            target,
         ]
-        for (label, _, target), *times in zip(STAGES, *(one_round() for _ in range(3)), strict=True)
+        for (label, _), *times in zip(STAGES, *(one_round() for _ in range(3)), strict=True)
     ]
-    return table(["first result", "median", "range", "target"], rows)
+    return table(["first result", "median", "range"], rows)

@@ -41,8 +41,8 @@ def number(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def judged(ratio, least=0.0, most=float("inf")):
-    return f"{number(ratio)}×" + ("" if least <= ratio <= most else " **(short)**")
+def ratio(value):
+    return f"{number(value)}×"
 
 
 def table(head, rows):

@@ -28,7 +28,7 @@ def main():
     sys.path.insert(0, str(root))
     from generated import oscillator
 
-    print("Generated generated/oscillator.py. A first run compiles the runtime, once.")
+    print("Generated generated/oscillator.py.")
     exact = oscillator.moments(z0, times)
     sampled = oscillator.statistics(z0, times, paths=1_000_000, seed=0)
     print(f"{sampled}\n{'at t = 5':<12}{'sampled':>12}{'exact':>12}")

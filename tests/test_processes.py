@@ -154,3 +154,18 @@ def test_the_default_thread_count_respects_affinity():
         assert default_threads() == 1
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+def test_a_long_wait_says_what_is_compiled_and_a_cached_call_says_nothing(cache):
+    code = """
+        import sys
+        sys.stderr = sys.stdout
+        sys.stdout.isatty = lambda: True
+        from magnusgen.runtime.native import waiting
+        waiting._PATIENCE = {}
+        import magnusgen as mg
+        mg.build(mg.System(-1)).simulate([1], [0, 1], progress=False)
+    """
+    first = run_python(code.format(0), MAGNUSGEN_CACHE=cache)
+    assert "compiling the path sampler; this happens once" in first
+    assert run_python(code.format(60), MAGNUSGEN_CACHE=cache) == ""

@@ -15,6 +15,7 @@ import psutil
 
 from magnusgen.runtime.model.abi import stop_flag
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.waiting import is_watched
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -116,8 +117,7 @@ def on_executor(
 @contextmanager
 def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], object]]:
     """Yield a function that counts finished paths. By default only long, watched runs show it."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if wanted is None else wanted):
+    if not (is_watched() if wanted is None else wanted):
         yield lambda count: None
         return
     from tqdm.auto import tqdm

@@ -4,9 +4,7 @@ The runtime is compiled once for all models. It reaches a model's own functions,
 through their addresses.
 """
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
@@ -15,6 +13,7 @@ import numpy as np
 from magnusgen.runtime.native.cache import MachineCodeCache
 from magnusgen.runtime.native.intrinsics import Type
 from magnusgen.runtime.native.parts import part
+from magnusgen.runtime.native.waiting import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Dispatcher = Any
@@ -36,18 +35,6 @@ def _options(
     }
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Compiling makes millions of objects, and would spend much of its time scanning them."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 def compiled(
     function: Callable[..., object], from_python: bool, fastmath: tuple[str, ...] = ()
 ) -> Dispatcher:
@@ -56,7 +43,7 @@ def compiled(
     dispatcher._cache = MachineCodeCache(
         function, f"{function.__qualname__}{from_python}{fastmath}"
     )
-    dispatcher.compile = _collector_paused()(dispatcher.compile)
+    dispatcher.compile = compiling(function.__module__)(dispatcher.compile)
     return dispatcher
 
 

@@ -15,6 +15,7 @@ from magnusgen.runtime.native import cache as store
 from magnusgen.runtime.native.intrinsics import Type, Value
 from magnusgen.runtime.native.jit import numba_type
 from magnusgen.runtime.native.tracing import WIDTH, Index, Lanes, Memory, Trace
+from magnusgen.runtime.native.waiting import compiling
 
 _LOADED: list[object] = []  # Machine code lasts only as long as its library.
 
@@ -74,7 +75,8 @@ def traced(
     if stored := store.read(path):
         library = cpu_target.target_context.codegen().unserialize_library(stored)
     else:
-        library = _written(name, lambda *given: function(facts, *given), arguments, width)
+        with compiling(function.__module__):
+            library = _written(name, lambda *given: function(facts, *given), arguments, width)
         store.write(path, library.serialize_using_object_code())
     _LOADED.append(library)
     return int(library.get_pointer_to_function(name))

@@ -191,6 +191,9 @@ class Index:
     def __mul__(self, factor: int) -> "Index":
         return Index(Trace.current.builder.mul(self.value, WORD(factor)))
 
+    def __floordiv__(self, divisor: int) -> "Index":
+        return Index(Trace.current.builder.udiv(self.value, WORD(divisor)))
+
     def lanes(self) -> Lanes:
         return Trace.current.spread(Trace.current.builder.sitofp(self.value, DOUBLE))
 

@@ -20,6 +20,7 @@ class Place(Record):
     seed: int
     path: int  # that of the first lane, in the whole ensemble
     first: int  # and in the batch
+    count: int  # of paths in the batch
     width: int
     row: int  # of the parameter values
     edge: int
@@ -45,11 +46,11 @@ class Block(NamedTuple):
 BlockRef = Annotated[Block, reference_to(Block)]
 
 
-def new_block(model: Model, seed: int, path: int) -> Block:
+def new_block(model: Model, seed: int, path: int, count: int) -> Block:
     n, rows = model.n, model.n + model.integrands
     lanes = aligned(rows + 1 + TILE, LANES)
     return Block(
-        place=Place(seed=seed, path=path),
+        place=Place(seed=seed, path=path, count=count),
         streams=aligned(4 * LANES),
         xi=aligned(2 * n + TILE, LANES),
         z=lanes[:rows],

@@ -50,7 +50,7 @@ class _System(Ensemble):
         batch = replace(batch, into=batch.into or self.new_kept(0 if self.shift else batch.count))
         sums = self.new_sums()
         if self.course:
-            doubt = self._run(self.course, np.zeros(batch.count, np.int64), batch, sums, stop)
+            doubt = self._run(self.course, np.empty(0, np.int64), batch, sums, stop)
         else:  # If a nonlinear term jumps, each value may have its own grid of steps.
             parts = [batch.part(i, 1) for i in range(batch.count)] if self.model.cuts else [batch]
             doubt = next(filter(None, [self._sweep(part, sums, stop) for part in parts]), None)
@@ -67,7 +67,7 @@ class _System(Ensemble):
         model, kept = self.model, Kept(*batch.into)
         job, block = (
             model.job(model.defaults.copy(), stop),
-            new_block(model, self.seed, batch.first),
+            new_block(model, self.seed, batch.first, batch.count),
         )
         out = Outputs(kept, sums, Kept(*map(writable, self.shift or kept)))
         status = run.run_paths(

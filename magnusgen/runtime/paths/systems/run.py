@@ -149,12 +149,13 @@ def _run_block(job: Job, course: Course, block: Block, out: Outputs) -> int:
 
 @entry
 def run_paths(job: Job, course: Course, rows: Array, z0: Array, block: Block, out: Outputs) -> int:
-    """Run a path for each of `rows`, which gives it its parameter values."""
+    """Run the batch. In a sweep, `rows` gives each path its parameter values."""
     job, course, block = by_reference(job), by_reference(course), by_reference(block)
     out, place = by_reference(out), block.place
-    while place.first < len(rows):
-        place.row, place.width = rows[place.first], min(LANES, len(rows) - place.first)
-        for i in range(1, place.width if len(course.values) > 1 else 0):
+    while place.first < place.count:
+        place.row = rows[place.first] if len(rows) else 0
+        place.width = min(LANES, place.count - place.first)
+        for i in range(1, place.width if len(rows) else 0):
             if rows[place.first + i] != place.row:
                 place.width = i
                 break

@@ -10,6 +10,7 @@ from magnusgen.runtime.native.traced import traced
 from magnusgen.runtime.native.tracing import (
     WIDTH,
     Index,
+    Mask,
     Memory,
     Variables,
     lane_numbers,
@@ -36,19 +37,17 @@ def _accumulate(
 ) -> None:
     n, stride = facts
     pairs = [(r, c) for r in range(n) for c in range(r + 1)]
-    centre, sums, left = (
-        [shift[r] for r in range(n)],
-        Variables([0] * (n + len(pairs))),
-        Variables([width.lanes()]),
-    )
-    for i in loop(width, stride):
-        (count,) = left.get()
-        d = [
-            where(lane_numbers() < count, (z + i).load(r * LANES) - centre[r], 0) for r in range(n)
-        ]
+    centre, sums = [shift[r] for r in range(n)], Variables([0] * (n + len(pairs)))
+
+    def add(i: Index, used: Mask | bool) -> None:
+        d = [where(used, (z + i).load(r * LANES) - centre[r], 0) for r in range(n)]
         terms = d + [d[r] * d[c] for r, c in pairs]
         sums.set([total + term for total, term in zip(sums.get(), terms, strict=True)])
-        left.set([count - stride])
+
+    whole = width // stride * stride
+    for i in loop(whole, stride):
+        add(i, True)
+    add(whole, whole.lanes() + lane_numbers() < width.lanes())
     places = [(totals, r) for r in range(n)] + [(products, r * n + c) for r, c in pairs]
     for (memory, at), total in zip(places, sums.get(), strict=True):
         memory.add(at, total.total())
