@@ -16,6 +16,7 @@ SUITES = {
     "throughput": ("throughput", "native"),
     "avx2": ("throughput", "avx2"),
     "final-states": ("final_states", "measure"),
+    "transitions": ("transitions", "measure"),
     "moments": ("exact_moments", "single"),
     "sweep": ("exact_moments", "sweep"),
     "stiffness": ("exact_moments", "stiffness"),

@@ -85,6 +85,7 @@ _MODEL = rt.Model(
     constant=True,
     exact=True,
     terms=1,
+    branchless=True,
     nonzero={
         'S': ['xx..', 'xx..', '..xx', '..xx'],
         'Sigma': ['xx..', 'xx..', '..xx', '..xx'],

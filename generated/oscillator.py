@@ -167,6 +167,7 @@ _MODEL = rt.Model(
     noise='C',
     noise_columns=2,
     basis_size=4,
+    branchless=True,
     features={'phase': 1},
     parameters=[rt.Parameter('gamma', 2.0), rt.Parameter('omega', 1.0)],
     routines=[coefficients, noise, features, basis, integrals, omega1, omega2],

@@ -216,9 +216,8 @@ def omega2(double, p, Omega2, D2, f2):
     Omega2[2, 1] = -2.0 * omega * double[1, 0]
     Omega2[2, 2] = Omega2_00
     Omega2[3, 0] = (
-        omega_to_3 * double[3, 1] + (omega_to_3 + omega * gamma**2 * term
-        - 2.0 * omega * K / m_) * double[1, 0]
-        + gamma * omega**2 * double[2, 0] / m_
+        omega_to_3 * double[3, 1] + (omega_to_3 + omega * gamma**2 * term - 2.0
+        * omega * K / m_) * double[1, 0] + gamma * omega**2 * double[2, 0] / m_
     )
     Omega2[3, 1] = Omega2_02
     Omega2[3, 2] = Omega2_10
@@ -246,6 +245,8 @@ _MODEL = rt.Model(
     noise='C',
     noise_columns=4,
     basis_size=4,
+    varying=['C'],
+    branchless=True,
     nonzero={'b': ['....']},
     features={'phase': 1},
     parameters=[

@@ -114,12 +114,12 @@ def integrals(t, h, p, single, double):
     single[0] = h
     single[1] = mid * h
     single[2] = (
-        (swing**2 / 2.0 + rate**2 * mid**2) * h + rate**2 * h**3 / 12.0
-        + 2.0 * rate * swing * (math.sin(h_over_2_minus_mid)
-        + math.sin(h_over_2_plus_mid) - h * math.cos(h_over_2_minus_mid) / 2.0
-        - h * math.cos(h_over_2_plus_mid) / 2.0)
-        + 2.0 * rate * swing * mid * h * sin_mid * sinc_h_over_2 - swing**2 * h
-        * math.cos(2.0 * mid) * rt.sinc(h) / 2.0 if h**2 > 4.0 else math.nan
+        rt.where(h**2 > 4.0, (swing**2 / 2.0 + rate**2 * mid**2) * h + rate**2
+        * h**3 / 12.0 + 2.0 * rate * swing * (math.sin(h_over_2_minus_mid)
+        + math.sin(h_over_2_plus_mid) - h * math.cos(h_over_2_minus_mid) / 2.0 - h
+        * math.cos(h_over_2_plus_mid) / 2.0) + 2.0 * rate * swing * mid * h
+        * sin_mid * sinc_h_over_2 - swing**2 * h * math.cos(2.0 * mid) * rt.sinc(h)
+        / 2.0, math.nan)
     )
     single[3] = h * sin_mid * sinc_h_over_2
 

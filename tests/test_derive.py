@@ -32,8 +32,9 @@ def test_generated_code_uses_its_closed_forms(tmp_path):
     assert "math.nan" not in path.read_text()
     module = {}
     exec(path.read_text().replace("single[0] = h\n", "single[0] = 2.0 * h\n"), module)
-    right = mg.build(oscillator.model).transition(0, 0.1, dt=0.1).S
-    assert np.abs(module["transition"](0, 0.1, dt=0.1).S - right).max() > 0.01
+    call = {"dt": 0.1, "params": {"omega": 100}}  # A step of many periods is where they pay.
+    right = mg.build(oscillator.model).transition(0, 0.1, **call).S
+    assert np.abs(module["transition"](0, 0.1, **call).S - right).max() > 0.01
 
 
 def test_integrals_are_decided_one_by_one():

@@ -32,7 +32,7 @@ def cache(tmp_path):
     """A cache of its own that already holds the runtime's machine code for DECAY."""
     mg.build(mg.System(-1)).transition(0, 1)
     (tmp_path / "machine-code").mkdir()
-    for pattern in ("_fill-*", "constant_gap-*"):
+    for pattern in ["march-*"]:
         for entry in (cache_folder() / "machine-code").glob(pattern):
             shutil.copy(entry, tmp_path / "machine-code")
     return tmp_path
@@ -49,7 +49,7 @@ def test_a_killed_build_and_damaged_entries_are_only_misses(cache):
     process.communicate()
     assert process.returncode == 9
     assert decay_rate(run_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=cache)) == 2
-    (module,), (code,) = cache.glob("modules/*.py"), cache.glob("machine-code/coefficients*")
+    (module,), (code,) = cache.glob("modules/*.py"), cache.glob("machine-code/_step*")
     module.write_text(module.read_text().replace("-2.0", "-3.0"))
     code.write_bytes(code.read_bytes()[:-100])
     assert decay_rate(run_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=cache)) == 2
@@ -84,8 +84,8 @@ def test_an_upgraded_runtime_runs_no_stale_code(cache):
             ROOT / folder, cache / "copy" / folder, ignore=shutil.ignore_patterns("*.pyc")
         )
     assert decay_rate(run_python(DECAY.format(rate=2), cache / "copy", MAGNUSGEN_CACHE=cache)) == 2
-    helper = Path(cache, "copy/magnusgen/runtime/transitions/exponential.py")
-    helper.write_text(helper.read_text().replace("0.5**doublings", "2 * 0.5**doublings"))
+    helper = Path(cache, "copy/magnusgen/runtime/transitions/magnus/fixed.py")
+    helper.write_text(helper.read_text().replace("(h / copies)", "(2 * h / copies)"))
     assert decay_rate(run_python(DECAY.format(rate=2), cache / "copy", MAGNUSGEN_CACHE=cache)) == 4
 
 

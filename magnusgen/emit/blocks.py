@@ -54,9 +54,20 @@ def statement(start: str, value: str, end: str = "") -> list[str]:
     if len(start) + len(value) + len(end) <= WIDTH - 8:
         return [start + value + end]
     words = []
-    for term in re.split(r" (?=[-+] )", value):
+    for term in _terms(value):
         words += [term] if len(term) <= WIDTH - 12 else re.split(r"(?<![-+*/]) ", term)
     return [f"{start}(", *indented(filled(words, WIDTH - 12)), f"){end}"]
+
+
+def _terms(text: str) -> list[str]:
+    """The terms of a sum, each with its sign."""
+    terms: list[str] = []
+    for part in re.split(r" (?=[-+] )", text):
+        if terms and terms[-1].count("(") > terms[-1].count(")"):
+            terms[-1] += f" {part}"
+        else:
+            terms.append(part)
+    return terms
 
 
 def filled(words: Iterable[str], width: int) -> list[str]:

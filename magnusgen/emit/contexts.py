@@ -1,5 +1,6 @@
 """What the templates lay out: each routine's body, and the facts that the runtime needs."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from magnusgen.model.symbols import k, t
 
 Bodies = dict[str, list[str]]
 Facts = dict[str, Any]
+
+_SAMPLED = ("coefficients", "noise", "noise_rate", "features")
+_BRANCH = re.compile(r"\b(if|for|rt\.scatter)\b")
 
 
 def _scheme(options: Options) -> Facts:
@@ -69,6 +73,9 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "observables": list(system.observables),
         "barriers": len(plan.barriers),
         "cuts": plan.cuts,
+        "varying": ["C"]
+        * (system._noise_kind == "C" and any(x.has(t) for x in plan.noise.expressions())),
+        "branchless": not any(_BRANCH.search(line) for name in _SAMPLED for line in bodies[name]),
         "nonzero": {
             part: ["".join(np.where(row, "x", ".")) for row in np.atleast_2d(marks)]
             for part, marks in plan.nonzero.items()

@@ -18,6 +18,7 @@ CALLS: dict[Any, str] = {
     **{getattr(sp, name): f"math.{name}" for name in _MATH.split()},
     **{getattr(sp, name): f"rt.{name}" for name in _RUNTIME.split()},
     sp.Abs: "abs",
+    sp.Heaviside: "rt.heaviside",
     sp.Ei: "rt.expi",
     sp.loggamma: "math.lgamma",
     Cross: "rt.cross",
@@ -41,11 +42,11 @@ FORMULAS: dict[Any, str] = {
     sp.ceiling: "-rt.floor(-{0})",
     sp.frac: "{0} - rt.floor({0})",
     sp.Mod: "{0} - {1} * rt.floor({0} / {1})",  # by the same floor that finds its jumps
-    sp.Heaviside: "1.0 if {0} > 0.0 else 0.0 if {0} < 0.0 else {1} + {0}",
 }
 
 CHOICE, LOGIC, SUM, PRODUCT, POWER, ATOM = range(6)  # from the loosest binding to the tightest
 Text = tuple[str, int]
+_BRANCHES = 32  # Up to this many are all evaluated, which lets lanes share the code.
 
 
 def literal(number: Any) -> str:
@@ -90,7 +91,7 @@ class Printer:
         if node.is_Relational or node.is_Boolean:
             return self._condition(node), LOGIC
         if isinstance(node, sp.Piecewise):
-            return self._piecewise(node.args), CHOICE
+            return self._piecewise(node.args)
         if type(node) in FORMULAS:
             return FORMULAS[type(node)].format(*[self(arg, POWER) for arg in node.args]), CHOICE
         return self._call(node), ATOM
@@ -137,10 +138,7 @@ class Printer:
         for gate in (x for x in factors if isinstance(x, sp.Heaviside)):
             # What a step function switches off may be undefined or infinite there.
             rest = self._product([x for x in factors if x is not gate] or [sp.S.One])[0]
-            return (
-                f"0.0 if {self(gate.args[0], SUM)} < 0.0 else {self(gate, POWER)} * ({rest})",
-                CHOICE,
-            )
+            return f"rt.where({self(gate.args[0], SUM)} < 0.0, 0.0, {self(gate)} * ({rest}))", ATOM
         sign, above, below = "", [], []
         for factor in factors:
             if (name := self._named(factor)) is not None:
@@ -165,15 +163,15 @@ class Printer:
         whole = exponent.is_Integer and exponent <= 16
         return f"{self(base, ATOM)}**{exponent if whole else self(exponent, ATOM)}"
 
-    def _piecewise(self, branches: Sequence[Any]) -> str:
-        text = "math.nan"
+    def _piecewise(self, branches: Sequence[Any]) -> Text:
+        text, few = "math.nan", len(branches) <= _BRANCHES
+        form = "rt.where({when}, {value}, {rest})" if few else "{value} if {when} else {rest}"
         for value, when in reversed(branches):
-            text = (
-                self(value, SUM)
-                if when is sp.true
-                else f"{self(value, SUM)} if {self(when, LOGIC)} else {text}"
-            )
-        return text
+            if when is sp.true:
+                text = self(value, SUM)
+            else:
+                text = form.format(when=self(when, LOGIC), value=self(value, SUM), rest=text)
+        return text, ATOM if few and branches[0][1] is not sp.true else CHOICE
 
     def _condition(self, node: Any) -> str:
         if node.is_Relational:
@@ -181,10 +179,10 @@ class Printer:
         if node in (sp.true, sp.false):
             return str(node)
         if isinstance(node, sp.And | sp.Or):
-            word = " and " if isinstance(node, sp.And) else " or "
+            word = " & " if isinstance(node, sp.And) else " | "
             return word.join(self(arg, SUM) for arg in sp.ordered(node.args))
         if isinstance(node, sp.Not):
-            return f"not {self(node.args[0], SUM)}"
+            return f"~{self(node.args[0], SUM)}"
         if isinstance(node, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
             return self._condition(node.to_nnf(simplify=False))
         return self._call(node)

@@ -17,6 +17,7 @@ from magnusgen.runtime.model.functions import (
     expi,
     floor,
     gamma,
+    heaviside,
     maximum,
     minimum,
     scatter,
@@ -24,6 +25,7 @@ from magnusgen.runtime.model.functions import (
     sinc,
     table,
     table_piece,
+    where,
 )
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.model.routines import lane_routine, routine

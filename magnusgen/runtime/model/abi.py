@@ -20,10 +20,10 @@ MAGNUS, EULER, EULER_BALANCED = range(3)
 # What a feature's value says about the coefficients; see plan/pieces.py.
 FEATURES = ("switch", "stair", "phase", "bump", "exponent", "denominator")
 
-# What a kernel returns. All but the first three are failures, explained in failures.py.
-DONE, STOPPED, OVER_BUDGET = range(3)
-NOT_FINITE, POLE, OVERFLOW, UNRESOLVED, TOO_MANY_STEPS = range(3, 8)
-UNKEEPABLE, INVALID_NOISE, INDEFINITE, BLOWN_UP = range(8, 12)
+# What a kernel returns. All but the first four are failures, explained in failures.py.
+DONE, STOPPED, OVER_BUDGET, UNLINKED = range(4)  # The last asks for the accurate kernel.
+NOT_FINITE, POLE, OVERFLOW, UNRESOLVED, TOO_MANY_STEPS = range(4, 9)
+UNKEEPABLE, INVALID_NOISE, INDEFINITE, BLOWN_UP = range(9, 13)
 
 MAX_STEPS = 1e8  # adaptive steps or pieces in one gap
 
@@ -100,6 +100,11 @@ class Linked(Record):
     observe: int
     barriers: int
     # Kernels that not every call needs, or that depend on the model's size.
+    accurate_lanes: int
+    fixed_lanes: int
+    table: int
+    table_piece: int
+    search: int
     first_jump: int
     has_pole: int
     add_jump: int

@@ -31,7 +31,7 @@ _MESSAGES = {
 
 def require_success(status: int, model: Model, job: Job) -> None:
     """Raise the error that a kernel's status stands for, if any."""
-    if status > abi.OVER_BUDGET:
+    if status > abi.UNLINKED:
         raise failure(status, job.run.failed_at, model, job.p, job.run.jump_width)
 
 

@@ -15,6 +15,8 @@ from magnusgen.runtime.native.intrinsics import link
 from magnusgen.runtime.native.jit import inlined, kernel
 from magnusgen.runtime.native.linalg import EPS
 
+_IN_SCIPY = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv", "digamma": "psi"}
+
 
 def _scipy(name: str, arity: int) -> Callable[..., float]:
     """The real-valued variant of a function in scipy.special."""
@@ -30,6 +32,10 @@ def _scipy(name: str, arity: int) -> Callable[..., float]:
     return types.ExternalFunction(f"magnusgen_{name}", types.float64(*arguments, types.int32))
 
 
+SPECIAL = {  # the symbol of each, as `_scipy` links it
+    name: f"magnusgen_{_IN_SCIPY.get(name, name)}"
+    for name in (*_IN_SCIPY, "gamma", "erfi", "erfinv", "expi")
+}
 _jv, _yv, _iv, _kv = (_scipy(name, 2) for name in ("jv", "yv", "iv", "kv"))
 _gamma, _psi, _erfi, _erfinv, _expi = (
     _scipy(name, 1) for name in ("gamma", "psi", "erfi", "erfinv", "expi")
@@ -84,6 +90,16 @@ def expi(x: float) -> float:
 @inlined
 def floor(x: float) -> float:
     return np.floor(x)
+
+
+@inlined
+def where(condition: bool, yes: float, no: float) -> float:
+    return yes if condition else no
+
+
+@inlined
+def heaviside(x: float, at_zero: float) -> float:
+    return 1.0 if x > 0.0 else 0.0 if x < 0.0 else at_zero + x
 
 
 @inlined

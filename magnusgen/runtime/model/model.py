@@ -14,6 +14,8 @@ from magnusgen.runtime.model.routines import Routine
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.jit import address
 
+UNROLLED = 8  # Up to this many states, the loops over them are written out.
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
@@ -23,7 +25,7 @@ class Model:
     routines: Sequence[Routine]
     states: Sequence[str] = ()
     grid: Sequence[tuple[str, float, int]] = ()  # a field's (coordinate, length, points)
-    varying: Sequence[str] = ()  # which of a field's f and C depend on time
+    varying: Sequence[str] = ()  # which of C, and a field's f, depend on time
     parameters: Sequence[Parameter] = ()
     data: Sequence[float] | Array = ()  # numbers that follow the parameters in p
     tables: Sequence[tuple[str, float, float]] = ()  # (name, start, end) that a run must stay in
@@ -42,6 +44,7 @@ class Model:
     observables: Sequence[str] = ()
     barriers: int = 0
     cuts: bool = False  # whether a force, integrand or barrier jumps in time
+    branchless: bool = False  # whether the coefficients and features can be traced into lanes
     nonzero: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `pattern`
 
     def __getstate__(self) -> dict[str, object]:
@@ -102,6 +105,11 @@ class Model:
             marks = np.array([[mark == "x" for mark in row] for row in rows])
             setattr(pattern, part, marks[0] if part == "b" else marks)
         return pattern
+
+    @cached_property
+    def pattern_key(self) -> tuple[tuple[bool, ...], ...]:
+        """The same, as a fact for traced code."""
+        return tuple(map(tuple, self.pattern.values.tolist()))
 
     @cached_property
     def linked(self) -> Linked:

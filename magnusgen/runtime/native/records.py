@@ -38,7 +38,10 @@ def record(cls: type[Members]) -> type[Members]:
     """Lay out a `Record` by its annotations."""
     kinds = {int: ctypes.c_int64, float: ctypes.c_double}
     structure: Any = cls
-    structure._fields_ = [(name, kinds[kind]) for name, kind in cls.__annotations__.items()]
+    structure._fields_ = [
+        (name, kinds.get(kind) or np.ctypeslib.as_ctypes_type(kind.__metadata__[0]))
+        for name, kind in cls.__annotations__.items()
+    ]
     structure.dtype = np.dtype(structure._fields_, align=True)
     structure.numba_type = numba.from_dtype(structure.dtype)
     structure.numba_type.name = cls.__name__  # Its own lists every field, in every symbol.

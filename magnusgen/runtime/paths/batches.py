@@ -9,6 +9,7 @@ from magnusgen.runtime.call.checked import Call, Schedule, Spread
 from magnusgen.runtime.model.abi import stop_flag
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.transitions.report import Report
 
 # In draws of one component of one path: about a millisecond, and about a twentieth of a second.
 _SMALL, _LARGE = 1e6, 5e7
@@ -47,7 +48,7 @@ class Finished(NamedTuple):
     first: int
     paths: int
     arrays: Sequence[Array]
-    doubt: str | None
+    report: Report
 
 
 class Work(NamedTuple):
@@ -58,18 +59,18 @@ class Work(NamedTuple):
 
 def _share_out(
     work: Work, whole: Batch, resources: tasks.Resources, take: Callable[[Finished], None]
-) -> str | None:
-    """Run `whole` in batches, pass them to `take` in order, and return the first doubt."""
+) -> Report:
+    """Run `whole` in batches, pass them to `take` in order, and merge their reports."""
     wanted = min(max(whole.count / 32, _SMALL / work.cost), _LARGE / work.cost)
-    size, doubt = max(int(wanted) // work.multiple, 1) * work.multiple, None
+    size, report = max(int(wanted) // work.multiple, 1) * work.multiple, Report()
     batches = (whole.part(first, size) for first in range(0, whole.count, size))
     with tasks.progress_bar(whole.count, resources.progress) as advance:
 
         def finish(finished: Finished) -> None:
-            nonlocal doubt
+            nonlocal report
             take(finished)
             advance(finished.paths)
-            doubt = doubt or finished.doubt
+            report |= finished.report
 
         if resources.executor is not None:
             tasks.on_executor(work.run, batches, resources.executor, finish)
@@ -78,10 +79,10 @@ def _share_out(
                 finish(work.run(batch, stop_flag()))
         else:
             tasks.on_threads(work.run, batches, resources.threads, finish)
-    return doubt
+    return report
 
 
-def keep(work: Work, whole: Batch, resources: tasks.Resources, out: Sequence[Array]) -> str | None:
+def keep(work: Work, whole: Batch, resources: tasks.Resources, out: Sequence[Array]) -> Report:
     """Fill arrays that have a row for each path."""
     if resources.executor is None:
         return _share_out(work, replace(whole, into=out), resources, lambda finished: None)
@@ -93,9 +94,7 @@ def keep(work: Work, whole: Batch, resources: tasks.Resources, out: Sequence[Arr
     return _share_out(work, whole, resources, take)
 
 
-def add_up(
-    work: Work, whole: Batch, resources: tasks.Resources, out: Sequence[Array]
-) -> str | None:
+def add_up(work: Work, whole: Batch, resources: tasks.Resources, out: Sequence[Array]) -> Report:
     def take(finished: Finished) -> None:
         for total, part in zip(out, finished.arrays, strict=True):
             total += part

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from magnusgen.runtime.call.checked import Call
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.transitions.report import Report
 
 
 @dataclass(frozen=True)
@@ -12,11 +13,18 @@ class Labels:
     states: tuple[str, ...]
     grid: tuple[tuple[str, float, int], ...]
     params: dict[str, float | Array]
+    kernels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, call: Call) -> "Labels":
+    def of(cls, call: Call, report: Report) -> "Labels":
         model, params = call.model, dict[str, float | Array]()
         for each, column in zip(model.parameters, call.values.T, strict=True):
             swept = len(column) > 1 and (column != column[0]).any()
             params[each.name] = column.copy() if swept else column.item(0)
-        return cls(model.name, tuple(model.states), tuple(model.grid), params)
+        return cls(
+            model.name,
+            tuple(model.states),
+            tuple(model.grid),
+            params,
+            tuple(sorted(report.kernels)),
+        )

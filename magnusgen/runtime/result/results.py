@@ -23,6 +23,11 @@ class Result(ABC):
         """The parameter values of the run."""
         return self.labels.params
 
+    @property
+    def kernels(self) -> tuple[str, ...]:
+        """The names of the kernels that took the run's steps."""
+        return self.labels.kernels
+
     def plot(self, ax: "Axes | None" = None, **options: object) -> "Axes":
         """Draw the result on matplotlib axes, new ones by default, and return them.
 
@@ -150,6 +155,7 @@ class Transition:
     S: Array
     b: Array
     cov: Array
+    kernels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,3 +165,4 @@ class FieldTransition:
     S: Array
     b: Array
     spectrum: Array
+    kernels: tuple[str, ...] = ()

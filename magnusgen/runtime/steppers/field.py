@@ -16,6 +16,7 @@ from magnusgen.runtime.steppers.base import Stepper, warn
 from magnusgen.runtime.steppers.step import through_python
 from magnusgen.runtime.transitions.fields.gaps import transitions
 from magnusgen.runtime.transitions.fields.rates import Rates
+from magnusgen.runtime.transitions.report import Report
 
 
 class FieldCalls(Stepper[FieldTransition]):
@@ -29,24 +30,26 @@ class FieldCalls(Stepper[FieldTransition]):
         return np.broadcast_to(np.sqrt(np.maximum(variance, 0.0)), spectrum.shape).copy()
 
     def _simulate(self, call: Call, sampling: Sampling) -> Paths:
-        z, doubt = keep_paths(call, sampling)
-        warn(doubt)
-        return Paths(call.schedule.times, Labels.of(call), z, sampling.seed)
+        z, report = keep_paths(call, sampling)
+        warn(report.doubt)
+        return Paths(call.schedule.times, Labels.of(call, report), z, sampling.seed)
 
     def _statistics(self, call: Call, sampling: Sampling) -> Statistics:
         modes, times, kept = self.model.modes, call.schedule.times, call.schedule.outputs
         require_memory((len(times), 12, *modes.shape), "the sums", "ask for fewer times")
         found = sum_paths(call, sampling)
-        warn(found.doubt)
+        warn(found.report.doubt)
         mean, spectrum = modes.backward(found.mean[kept]), modes.unfolded(found.spectrum[kept])
         std = self._std(spectrum) if found.variance is None else np.sqrt(found.variance[kept])
-        return Statistics(times, Labels.of(call), mean, std, spectrum, call.count, sampling.seed)
+        return Statistics(
+            times, Labels.of(call, found.report), mean, std, spectrum, call.count, sampling.seed
+        )
 
     def _moments(self, call: Call) -> Moments:
         modes, schedule, edges = self.model.modes, call.schedule, call.schedule.edges
         shape = call.count, len(schedule.times), *modes.shape
         require_memory((3, *shape), "the moments", "ask for fewer times")
-        mean, spectrum, doubt, indefinite = np.empty(shape), np.empty(shape), None, None
+        mean, spectrum, report, indefinite = np.empty(shape), np.empty(shape), Report(), None
         for i, values in enumerate(call.values):
             rows = slice(i, i + 1) if len(call.values) > 1 else slice(None)
             rates = Rates(self.model, self.model.vector(values))
@@ -58,11 +61,11 @@ class FieldCalls(Stepper[FieldTransition]):
             )
             mean[rows] = modes.backward(means[:, schedule.outputs])
             spectrum[rows] = modes.unfolded(variances[schedule.outputs])
-            doubt, indefinite = doubt or found.doubt, indefinite or found.indefinite
-        warn(indefinite, doubt)
+            report, indefinite = report | found.report, indefinite or found.indefinite
+        warn(indefinite, report.doubt)
         if not call.batched:
             mean, spectrum = mean[0], spectrum[0]
-        return Moments(schedule.times, Labels.of(call), mean, self._std(spectrum), spectrum)
+        return Moments(schedule.times, Labels.of(call, report), mean, self._std(spectrum), spectrum)
 
     def _transition(self, schedule: Schedule, values: Array) -> FieldTransition:
         arguments.require_no_sweep(values.ndim > 1, "transition")
@@ -70,9 +73,10 @@ class FieldCalls(Stepper[FieldTransition]):
             self.model.modes,
             transitions(Rates(self.model, self.model.vector(values)), schedule),
         )
-        warn(found.indefinite, found.doubt)
+        warn(found.indefinite, found.report.doubt)
         parts = [part[0] for part in found.steps] if len(found.steps.S) else [1 + 0j, 0j, 0.0]
-        return FieldTransition(*(modes.unfolded(x + np.zeros(modes.count)) for x in parts))
+        s, b, spectrum = (modes.unfolded(x + np.zeros(modes.count)) for x in parts)
+        return FieldTransition(s, b, spectrum, tuple(found.report.kernels))
 
     def _step(self, z: Array, t: float, dt: float, xi: Array, p: Array) -> Array:
         model, modes = self.model, self.model.modes

@@ -85,6 +85,7 @@ def _take(
 
 def _link(model: Model) -> None:
     engine.link(model, with_fixed=True)
+    engine.link(model, with_fixed=False)
     model.link("force")
 
 

@@ -5,8 +5,13 @@ import numpy as np
 from magnusgen.errors import ModelError
 from magnusgen.runtime.call.checked import Call, Sampling, Schedule
 from magnusgen.runtime.call.tasks import require_memory
-from magnusgen.runtime.laws.systems import propagate, require_stable, start_covariances
-from magnusgen.runtime.model import abi, failures
+from magnusgen.runtime.laws.systems import (
+    propagate,
+    require_finite,
+    require_stable,
+    start_covariances,
+)
+from magnusgen.runtime.model import abi
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.paths.systems.ensemble import keep_paths, sum_paths
@@ -30,17 +35,17 @@ class SystemCalls(Stepper[Transition]):
         self.step = make_step(model)
 
     def _simulate(self, call: Call, sampling: Sampling) -> Paths:
-        kept, doubt = keep_paths(call, sampling)
-        warn(doubt)
+        kept, report = keep_paths(call, sampling)
+        warn(report.doubt)
         observed = {name: kept.observed[..., i] for i, name in enumerate(self.model.observables)}
         hit_time = kept.hit_time if self.model.barriers else None
         return Paths(
-            call.schedule.times, Labels.of(call), kept.z, sampling.seed, observed, hit_time
+            call.schedule.times, Labels.of(call, report), kept.z, sampling.seed, observed, hit_time
         )
 
     def _statistics(self, call: Call, sampling: Sampling) -> Statistics:
-        shift, sums, doubt = sum_paths(call, sampling)
-        warn(doubt)
+        shift, sums, report = sum_paths(call, sampling)
+        warn(report.doubt)
         count, lower, observed = call.count, np.tril(sums.products), {}
         offset, products = sums.totals / count, lower + np.tril(lower, -1).swapaxes(1, 2)
         cov = (products - count * (offset[:, :, None] * offset[:, None, :])) / (count - 1)
@@ -50,7 +55,7 @@ class SystemCalls(Stepper[Transition]):
             observed[name] = Estimate(
                 shift.observed[0, :, i] + total / count, std, std / count**0.5
             )
-        moments = call.schedule.times, Labels.of(call), shift.z[0] + offset, _std(cov), cov
+        moments = call.schedule.times, Labels.of(call, report), shift.z[0] + offset, _std(cov), cov
         survival = sums.survivors / count if self.model.barriers else None
         return Statistics(*moments, count, sampling.seed, observed, survival)
 
@@ -69,21 +74,22 @@ class SystemCalls(Stepper[Transition]):
         found = self._transitions("moments", schedule, call.values)
         require_stable(found, call.z0)
         start = start_covariances(model, call.values, call.cov0, schedule.edges[0])
-        mean, cov, overflow = propagate(found.steps, found.plan.index, call.z0, start)
-        if overflow:
-            raise failures.overflow(schedule.edges[overflow])
-        warn(found.indefinite, found.doubt)
+        mean, cov = propagate(model, found.steps, found.plan.index, call.z0, start)
+        require_finite(schedule.edges, mean, cov)
+        warn(found.indefinite, found.report.doubt)
         kept = slice(None) if call.batched else 0, schedule.outputs
-        return Moments(schedule.times, Labels.of(call), mean[kept], _std(cov[kept]), cov[kept])
+        return Moments(
+            schedule.times, Labels.of(call, found.report), mean[kept], _std(cov[kept]), cov[kept]
+        )
 
     def _transition(self, schedule: Schedule, values: Array) -> Transition:
         found = self._transitions("transition", schedule, np.array(values, ndmin=2))
-        warn(found.indefinite, found.doubt)
+        warn(found.indefinite, found.report.doubt)
         whole = abi.Transition.zeros(self.model.n, *values.shape[:-1])
         whole.S = np.eye(self.model.n)
         if found.plan.index.size:
             whole.values = found.steps.values.reshape(whole.values.shape)
-        return Transition(whole.S, whole.b, whole.Sigma)
+        return Transition(whole.S, whole.b, whole.Sigma, tuple(sorted(found.report.kernels)))
 
 
 def _std(cov: Array) -> Array:

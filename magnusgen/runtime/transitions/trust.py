@@ -11,7 +11,9 @@ from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.plan.gaps import Plan
-from magnusgen.runtime.transitions.engine import Request, compute
+from magnusgen.runtime.transitions.engine import compute
+from magnusgen.runtime.transitions.report import Report
+from magnusgen.runtime.transitions.request import Request
 
 SUSPECT = 100.0  # Past this amplification of errors, a result is computed again and compared.
 
@@ -22,21 +24,23 @@ class Transitions:
     request: Request
     steps: Transition  # for each row of parameter values and each of the plan's distinct gaps
     notes: Array  # likewise
-    doubt: str | None = None  # why a fixed step should not be trusted
-    indefinite: str | None = None  # why it cannot be sampled
+    report: Report
+    indefinite: str | None = None  # why a fixed step cannot be sampled
 
 
 def transitions(model: Model, plan: Plan, values: Array, stop: Array | None = None) -> Transitions:
     request = Request(model, values, plan.gaps, plan.rtol, stop)
-    steps, notes = compute(request)
+    steps, notes, kernels = compute(request)
     if request.stopped:
-        return Transitions(plan, request, steps, notes)
+        return Transitions(plan, request, steps, notes, Report())
     if not plan.gaps.any_fixed:
         _refine(request, steps, notes)
-        return Transitions(plan, request, steps, notes)
+        return Transitions(plan, request, steps, notes, Report(kernels))
     failed = notes["indefinite_time"][notes["indefinite"] > 0]
     indefinite = failures.indefinite(failed.min(), model) if failed.size else None
-    return Transitions(plan, request, steps, notes, _doubt(request, steps, notes), indefinite)
+    return Transitions(
+        plan, request, steps, notes, Report(kernels, _doubt(request, steps, notes)), indefinite
+    )
 
 
 def tolerable(rtol: float) -> float:
@@ -66,7 +70,7 @@ def _refine(request: Request, steps: Transition, notes: Array) -> None:
             return
         rows, chosen = np.flatnonzero(exposed.any(1)), np.flatnonzero(exposed.any(0))
         part = replace(request, values=request.values[rows], gaps=request.gaps.chosen(chosen))
-        again, _ = compute(replace(part, rtol=max(request.rtol * tighter, 1e-14), jitter=jitter))
+        again = compute(replace(part, rtol=max(request.rtol * tighter, 1e-14), jitter=jitter)).steps
         if request.stopped:
             return
         block, change = np.ix_(rows, chosen), np.zeros(exposed.shape)
@@ -92,7 +96,7 @@ def _doubt(request: Request, steps: Transition, notes: Array) -> str | None:
         return None
     gaps = request.gaps.chosen(chosen)._replace(counts=np.zeros_like(chosen))
     try:
-        accurate, _ = compute(replace(request, gaps=gaps, rtol=1e-6))
+        accurate = compute(replace(request, gaps=gaps, rtol=1e-6)).steps
         error = _disagreement(steps[:, chosen], accurate).max(0)
     except IntegrationError:
         error = np.full(len(chosen), np.inf)

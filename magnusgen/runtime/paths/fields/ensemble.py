@@ -17,6 +17,7 @@ from magnusgen.runtime.paths.batches import Batch, Ensemble, Finished, Work
 from magnusgen.runtime.paths.fields import noise
 from magnusgen.runtime.transitions.fields.gaps import transitions
 from magnusgen.runtime.transitions.fields.rates import Rates
+from magnusgen.runtime.transitions.report import Report
 
 
 class _Laid(NamedTuple):
@@ -24,7 +25,7 @@ class _Laid(NamedTuple):
 
     course: noise.Course
     b: Array
-    doubt: str | None
+    report: Report
 
     def add_noise(self, first: int, count: int, out: Array, sums: Array, stop: Array) -> None:
         members = [writable(x) if isinstance(x, np.ndarray) else x for x in self.course]
@@ -44,7 +45,7 @@ class Sampled(NamedTuple):
     mean: Array  # of each held mode
     spectrum: Array
     variance: Array | None  # at each point, if it varies
-    doubt: str | None
+    report: Report
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,14 @@ class _Field(Ensemble):
             int(self.cov0 is None),
             np.uint64(self.seed),
         )
-        return _Laid(course, found.steps.b, found.doubt)
+        return _Laid(course, found.steps.b, found.report)
 
     def means(self, laid: _Laid, z0: Array) -> Array:
         start = self.model.modes.forward(z0)
         return carried(self.schedule.edges, start, laid.course.S.view(complex), laid.b)
 
-    def _spectra(self, batch: Batch, stop: Array) -> Iterator[tuple[int, Array, str | None]]:
-        """A batch's paths in Fourier space, a few at a time, each lot with its place and doubt."""
+    def _spectra(self, batch: Batch, stop: Array) -> Iterator[tuple[int, Array, Report]]:
+        """A batch's paths in Fourier space, a few at a time, each lot with its place and report."""
         edges, mean = self.schedule.edges, None
         size = max(2**16 // (len(edges) * self.model.modes.count), 1) if self.laid else 1
         for i in range(0, batch.count, size):
@@ -91,17 +92,17 @@ class _Field(Ensemble):
             laid.add_noise(lot.first, lot.count, spectra.view(float), noise.NOTHING, stop)
             if not np.isfinite(spectra[:, -1]).all():
                 raise failures.overflow(failures.first_overflow(edges, spectra.swapaxes(0, 1)))
-            yield i, spectra, laid.doubt
+            yield i, spectra, laid.report
 
     def keep(self, batch: Batch, stop: Array) -> Finished:
-        modes, times, doubt = self.model.modes, len(self.schedule.times), None
+        modes, times, report = self.model.modes, len(self.schedule.times), Report()
         (out,) = batch.into or [np.empty((batch.count, times, *modes.shape))]
         size = max(2**18 // modes.count, 1)
-        for i, spectra, doubted in self._spectra(batch, stop):
-            outputs, doubt = spectra[:, -times:], doubt or doubted
+        for i, spectra, told in self._spectra(batch, stop):
+            outputs, report = spectra[:, -times:], report | told
             for k in range(0, times, size):
                 out[i : i + len(spectra), k : k + size] = modes.backward(outputs[:, k : k + size])
-        return Finished(batch.first, batch.count, [out], doubt)
+        return Finished(batch.first, batch.count, [out], report)
 
     def new_sums(self) -> _Sums:
         edges, modes = len(self.schedule.edges), self.model.modes
@@ -109,15 +110,15 @@ class _Field(Ensemble):
         return _Sums(np.zeros((3, edges, modes.count)), np.zeros(points))
 
     def add_up(self, batch: Batch, stop: Array) -> Finished:
-        sums, doubt = self.new_sums(), None
+        sums, report = self.new_sums(), Report()
         if self.laid and self.shift is None:
             self.laid.add_noise(batch.first, batch.count, noise.NOTHING, sums.modes, stop)
-            return Finished(batch.first, batch.count, sums, None)
-        for _, spectra, doubted in self._spectra(batch, stop):
-            x, doubt = spectra - self.shift, doubt or doubted
+            return Finished(batch.first, batch.count, sums, report)
+        for _, spectra, told in self._spectra(batch, stop):
+            x, report = spectra - self.shift, report | told
             sums.modes[...] += [x.real.sum(0), x.imag.sum(0), (x.real**2 + x.imag**2).sum(0)]
             sums.squares[...] += (self.model.modes.backward(x) ** 2).sum(0)
-        return Finished(batch.first, batch.count, sums, doubt)
+        return Finished(batch.first, batch.count, sums, report)
 
     def cost(self) -> float:
         draws = len(self.schedule.edges) * max(2 * self.model.modes.count, 64)
@@ -130,15 +131,15 @@ def _prepared(call: Call, seed: int) -> _Field:
     return ensemble if swept else replace(ensemble, laid=ensemble.lay_out(call.values[0]))
 
 
-def keep_paths(call: Call, sampling: Sampling) -> tuple[Array, str | None]:
+def keep_paths(call: Call, sampling: Sampling) -> tuple[Array, Report]:
     batches.require_room(call, *call.model.shape)
     ensemble, schedule = _prepared(call, sampling.seed), call.schedule
     out = np.empty((call.count, len(schedule.times), *call.model.shape))
     work = Work(ensemble.keep, 4 * ensemble.cost(), 1)
-    doubt = batches.keep(work, Batch.whole(call), sampling.resources, [out])
+    report = batches.keep(work, Batch.whole(call), sampling.resources, [out])
     if call.cov0 is None and len(schedule.times) == len(schedule.edges):
         out[:, 0] = call.z0  # free of the transforms' rounding
-    return out, doubt
+    return out, report
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -149,7 +150,7 @@ def sum_paths(call: Call, sampling: Sampling) -> Sampled:
     ensemble = ensemble if alike else replace(ensemble, shift=shift)
     sums, cost = ensemble.new_sums(), ensemble.cost() * (1 if alike else 10)
     work = Work(ensemble.add_up, cost, 4 * noise.GROUP if alike else 1)
-    doubt = batches.add_up(work, Batch.whole(call), sampling.resources, sums)
+    report = batches.add_up(work, Batch.whole(call), sampling.resources, sums)
     real, imaginary, power = sums.modes
     if (t := failures.first_overflow(call.schedule.edges, power)) < np.inf:
         raise failures.overflow(t)
@@ -159,4 +160,4 @@ def sum_paths(call: Call, sampling: Sampling) -> Sampled:
 
     offset = (real + 1j * imaginary) / count
     points = None if alike else variance(sums.squares, call.model.modes.backward(offset))
-    return Sampled(shift + offset, variance(power, offset), points, laid.doubt or doubt)
+    return Sampled(shift + offset, variance(power, offset), points, laid.report | report)

@@ -16,9 +16,11 @@ from magnusgen.runtime.native.jit import entry, kernel
 from magnusgen.runtime.native.packed import new, view
 from magnusgen.runtime.native.records import by_reference
 from magnusgen.runtime.paths.batches import Batch, Ensemble
+from magnusgen.runtime.paths.systems.factors import factor, factor_each
 from magnusgen.runtime.paths.systems.lanes import Step
 from magnusgen.runtime.paths.systems.walk import Weights
 from magnusgen.runtime.plan.gaps import Gaps, between_outputs, step_by_step
+from magnusgen.runtime.transitions.report import Report
 from magnusgen.runtime.transitions.trust import Transitions, transitions
 
 
@@ -32,19 +34,6 @@ class Course(NamedTuple):
     steps: Array  # packed as `Step`
     weights: Array  # packed as `Weights`; empty unless the model walks
     spreads: Array  # the factor of cov0; empty if there is none
-
-
-@entry
-def _factor(stack: Array, exposure: Array) -> float:
-    """Make each transition a `Step`, and return how indefinite the worst was.
-
-    Directions whose variance is within round-off of zero get no noise, and so are conserved.
-    """
-    steps, worst = view(Step, stack), 0.0
-    for k in range(len(exposure)):
-        floor = min(max(8 * la.EPS * exposure[k], 1e-13), 1e-8)
-        worst = max(worst, la.factor_in_place(steps[k].F, floor))
-    return worst
 
 
 @kernel
@@ -78,6 +67,8 @@ def _split_all(job: Job, gaps: Gaps, found: Array, steps: Array, weights: Array)
 
 def _walking(model: Model, found: Transitions) -> tuple[Step, Weights, str | None]:
     values, gaps = found.request.values, found.plan.gaps
+    if model.barriers:
+        model.link("coefficients", "noise", "noise_rate")
     stack = len(values), max(len(gaps.starts), 1)
     steps, weights = Step.zeros(model.n, *stack), Weights.zeros(model.n, *stack)
     reach = max(
@@ -99,13 +90,13 @@ def _spreads(ensemble: Ensemble, values: Array) -> Array:
         return np.empty((0, 0, 0))
     start = Step.zeros(model.n, len(values), 1)
     start.F = start_covariances(model, values, ensemble.cov0, t)[:, None]
-    if _factor(start.values, np.zeros(len(values))) > 1e-8:
+    if factor_each(start.values, np.full(len(values), 1e-13)) > 1e-8:
         raise failures.failure(abi.INVALID_NOISE, t, model, model.vector(values[0]))
     return start.F[:, 0].copy()
 
 
-def lay_out(ensemble: Ensemble, batch: Batch, stop: Array | None) -> tuple[Course, str | None]:
-    """The course for the batch's rows of parameter values, and any doubt about its fixed steps."""
+def lay_out(ensemble: Ensemble, batch: Batch, stop: Array | None) -> tuple[Course, Report]:
+    """The course for the batch's rows of parameter values."""
     model, schedule, values = ensemble.model, ensemble.schedule, batch.values
     plan = (
         step_by_step(model, schedule, values[0])
@@ -121,11 +112,13 @@ def lay_out(ensemble: Ensemble, batch: Batch, stop: Array | None) -> tuple[Cours
         require_stable(found, writable(batch.z0[:1]))
         steps, weights, doubt = Step(found.steps.values), Weights.zeros(model.n, 0, 0), None
     if model.noise != "none":
-        _factor(steps.values, found.notes["exposure"].flatten())
-    slots = np.full(len(plan.edges), -1)
-    slots[np.searchsorted(plan.edges, schedule.times)] = np.arange(len(schedule.times))
+        factor(steps, found.notes["exposure"])
+    slots = np.arange(len(schedule.times) - len(plan.edges), len(schedule.times))
+    if model.walks:
+        slots[:] = -1
+        slots[np.searchsorted(plan.edges, schedule.times)] = np.arange(len(schedule.times))
     places = plan.index if len(plan.index) else np.zeros(1, np.int64)
     course = Course(
         plan.edges, slots, places, values, steps.values, weights.values, _spreads(ensemble, values)
     )
-    return course, found.doubt or doubt
+    return course, found.report | Report(doubt=doubt)

@@ -1,35 +1,31 @@
 """`advance` and `accumulate` for a small system, with no term that is always zero."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.sparse import csgraph
 
 from magnusgen.runtime.model.abi import LANES
-from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.model.model import UNROLLED, Model
+from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.jit import argument_kinds
-from magnusgen.runtime.native.traced import traced
-from magnusgen.runtime.native.tracing import (
-    WIDTH,
-    Index,
-    Mask,
-    Memory,
-    Variables,
-    lane_numbers,
-    loop,
-    where,
-)
+from magnusgen.runtime.native.tracing.compiling import traced
+from magnusgen.runtime.native.tracing.control import Variables, loop
+from magnusgen.runtime.native.tracing.memory import Index, Memory
+from magnusgen.runtime.native.tracing.values import WIDTH, Mask, Number, lane_numbers, where
 from magnusgen.runtime.paths.systems import lanes
 from magnusgen.runtime.paths.systems.lanes import Step
 
-UNROLLED = 8  # states at most
+
+def advanced(step: Step, z: Sequence[Number], xi: Sequence[Number] | Array) -> list[Number]:
+    return [sum([*(step.F[r] * xi), *(step.S[r] * z)], step.b[r]) for r in range(step.n)]
 
 
 def _advance(nonzero: tuple, values: Memory, z: Memory, xi: Memory, width: Index) -> None:
-    entries = [values[k] if kept else 0 for k, kept in enumerate(np.ravel(nonzero))]
-    step = Step(np.array(entries, object).reshape(np.shape(nonzero)))
+    step = Step(values.array(nonzero))
     for i in loop(width, WIDTH):
         old, normals = ([(rows + i).load(r * LANES) for r in range(step.n)] for rows in (z, xi))
-        for r in range(step.n):
-            (z + i).store(r * LANES, sum([*(step.S[r] * old), *(step.F[r] * normals)], step.b[r]))
+        for r, x in enumerate(advanced(step, old, normals)):
+            (z + i).store(r * LANES, x)
 
 
 def _accumulate(
@@ -53,16 +49,19 @@ def _accumulate(
         memory.add(at, total.total())
 
 
-def link_advance(model: Model) -> None:
+def step_pattern(model: Model) -> tuple:
+    """Where a `Step` can be nonzero."""
     n, pattern = model.n, model.pattern
-    if n > UNROLLED:
-        return model.link(advance=lanes.advance)
-    step, noisy = Step(np.empty(Step.shape(n), bool)), pattern.Sigma.diagonal()[:n]
-    _, group = csgraph.connected_components(pattern.Sigma[:n, :n])  # Factoring fills each in.
+    step = Step(np.empty(Step.shape(n), bool))
     step.S, step.b = pattern.S[:n, :n], pattern.b[:n]
-    step.F = np.equal.outer(group, group) & np.outer(noisy, noisy)
-    nonzero, arguments = tuple(map(tuple, step.values.tolist())), argument_kinds(lanes.advance)
-    model.linked.advance = traced(_advance, nonzero, arguments)
+    step.F = np.linalg.matrix_power(pattern.Sigma[:n, :n], n)  # Factoring fills each group in.
+    return tuple(map(tuple, step.values.tolist()))
+
+
+def link_advance(model: Model) -> None:
+    if model.n > UNROLLED:
+        return model.link(advance=lanes.advance)
+    model.linked.advance = traced(_advance, step_pattern(model), argument_kinds(lanes.advance))
 
 
 def link_accumulate(model: Model) -> None:

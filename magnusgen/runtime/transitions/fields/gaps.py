@@ -14,6 +14,7 @@ from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.plan.gaps import step_counts
 from magnusgen.runtime.transitions.fields import forcing
 from magnusgen.runtime.transitions.fields.rates import Rates
+from magnusgen.runtime.transitions.report import Report
 
 
 class Steps(NamedTuple):
@@ -27,8 +28,8 @@ class Steps(NamedTuple):
 @dataclass(frozen=True)
 class Transitions:
     steps: Steps
-    doubt: str | None  # why a fixed step should not be trusted
-    indefinite: str | None  # why it cannot be sampled
+    report: Report
+    indefinite: str | None  # why a fixed step cannot be sampled
 
 
 def _balance(rates: Rates, starts: Array, ends: Array, gain: Array) -> tuple[Array, Array]:
@@ -167,4 +168,8 @@ def transitions(rates: Rates, schedule: Schedule) -> Transitions:
             target[part] = values
             for t in ends[part][~np.isfinite(values).all(1)][:1]:
                 raise rates.failure(abi.OVERFLOW, t)
-    return Transitions(out, fixed.doubt, fixed.indefinite)
+    return Transitions(
+        out,
+        Report(frozenset(["fixed modes" if stepwise else "exact modes"]), fixed.doubt),
+        fixed.indefinite,
+    )

@@ -95,6 +95,8 @@ def _settle_noise(
         cancelled |= abs(sigma[i, i]) < 1e-7 * sizes[i]
     defect = _defect(sigma, sizes)
     if job.model.method == abi.MAGNUS and (cancelled if balanced else defect > 0.0):
+        if not job.model.accurate_gap:
+            return abi.UNLINKED
         status = call_for_status(job.model.accurate_gap, (job, t, end, exact, notes))
         if status:
             return status

@@ -1,12 +1,6 @@
-"""Arithmetic in vector lanes, written as plain Python.
+"""Numbers and truths in lanes."""
 
-A traced function runs once, on stand-ins for its arguments, and each operation on them writes one
-instruction. Its Python loops thus unroll, a matrix is a numpy array of objects, and the integers
-0 and 1 in one cost nothing. Every lane takes the same instructions, so none depends on another.
-"""
-
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Union
@@ -22,6 +16,7 @@ WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] 
 DOUBLE, WORD, SHORT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 Number = Union["Lanes", float]
+Truth = Union["Mask", bool]
 
 
 class Trace:
@@ -31,6 +26,7 @@ class Trace:
 
     def __init__(self, builder: Builder, width: int) -> None:
         self.builder, self.width, self.floats = builder, width, ir.VectorType(DOUBLE, width)
+        self.words = ir.VectorType(WORD, width)
         self.fused = True  # whether a product and a sum are rounded once
         self.known: dict[Hashable, Value] = {}  # so that nothing is computed twice
 
@@ -67,8 +63,12 @@ def value(x: Number) -> Value:
     return trace.once(float(x).hex(), lambda: trace.floats([float(x)] * trace.width))
 
 
+def lanes(x: Number) -> "Lanes":
+    return Lanes(value(x))
+
+
 def _is(x: object, integer: int) -> bool:
-    return type(x) is int and x == integer
+    return isinstance(x, int | float) and x == integer
 
 
 def _comparison(relation: str) -> Callable[["Lanes", Number], "Mask"]:
@@ -118,17 +118,28 @@ class Lanes:
         return -self + other
 
     def __truediv__(self, other: Number) -> "Lanes":
+        if isinstance(other, np.ndarray):
+            return NotImplemented
         return Lanes(Trace.current.emit("fdiv", self.value, value(other)))
 
     def __rtruediv__(self, other: float) -> Number:
         return 0 if _is(other, 0) else Lanes(value(other)) / self
+
+    def __pow__(self, exponent: Number) -> Number:
+        if not isinstance(exponent, int):
+            return llvm("pow", self, exponent)
+        root = self ** (exponent // 2) if exponent > 1 else 1
+        return root * root * (self if exponent % 2 else 1)
+
+    def __rpow__(self, base: float) -> "Lanes":
+        return llvm("pow", base, self)
 
     def __abs__(self) -> "Lanes":
         return llvm("fabs", self)
 
     __rmul__, __radd__ = __mul__, __add__
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
-    equals, differs = _comparison("=="), _comparison("!=")
+    __eq__, __ne__ = map(_comparison, ("==", "!="))  # type: ignore[assignment]
 
     def total(self) -> Value:
         """The sum over the lanes, as a scalar."""
@@ -170,89 +181,26 @@ def llvm(name: str, *operands: Number) -> Lanes:
     return Lanes(Trace.current.llvm(name, *map(value, operands)))
 
 
-def where(condition: Mask | bool, yes: Number, no: Number) -> Number:
+def negated(truth: Truth) -> Truth:
+    return ~truth if isinstance(truth, Mask) else not truth
+
+
+def where(condition: Truth, yes: Number, no: Number) -> Number:
     if not isinstance(condition, Mask):
         return yes if condition else no
-    if yes is no:
+    if yes is no or (_is(yes, 0) and _is(no, 0)):
         return yes
     return Lanes(Trace.current.emit("select", condition.value, value(yes), value(no)))
 
 
+def maximum(first: Number, *others: Number) -> Number:
+    """One instruction each, which passes over a NaN among the others."""
+    return reduce(lambda a, b: where(b > a, b, a), others, first)
+
+
+def minimum(first: Number, *others: Number) -> Number:
+    return reduce(lambda a, b: where(b < a, b, a), others, first)
+
+
 def lane_numbers() -> Lanes:
     return Lanes(Trace.current.floats([float(i) for i in range(Trace.current.width)]))
-
-
-@dataclass(frozen=True)
-class Index:
-    """An integer that all lanes share."""
-
-    value: Value
-
-    def __mul__(self, factor: int) -> "Index":
-        return Index(Trace.current.builder.mul(self.value, WORD(factor)))
-
-    def __floordiv__(self, divisor: int) -> "Index":
-        return Index(Trace.current.builder.udiv(self.value, WORD(divisor)))
-
-    def lanes(self) -> Lanes:
-        return Trace.current.spread(Trace.current.builder.sitofp(self.value, DOUBLE))
-
-
-@dataclass(frozen=True)
-class Memory:
-    """The floats from some address on. Indexing reads one into all lanes."""
-
-    pointer: Value
-
-    def __add__(self, offset: Index | int) -> "Memory":
-        step = offset.value if isinstance(offset, Index) else WORD(int(offset))
-        return Memory(Trace.current.builder.gep(self.pointer, [step]))
-
-    def __getitem__(self, at: int) -> Lanes:
-        return Trace.current.spread(Trace.current.builder.load((self + at).pointer))
-
-    def _vector(self, at: int) -> Value:
-        return Trace.current.builder.bitcast((self + at).pointer, Trace.current.floats.as_pointer())
-
-    def load(self, at: int) -> Lanes:
-        """Neighbouring floats, one a lane."""
-        return Lanes(Trace.current.builder.load(self._vector(at), align=8))
-
-    def store(self, at: int, x: Number) -> None:
-        Trace.current.builder.store(value(x), self._vector(at), align=8)
-
-    def add(self, at: int, scalar: Value) -> None:
-        builder, pointer = Trace.current.builder, (self + at).pointer
-        builder.store(builder.fadd(builder.load(pointer), scalar), pointer)
-
-
-class Variables:
-    """Numbers that change from one turn of a loop to the next."""
-
-    def __init__(self, start: Sequence[Number]) -> None:
-        with Trace.current.builder.goto_entry_block():
-            self._cells = [Trace.current.builder.alloca(Trace.current.floats) for _ in start]
-        self.set(start)
-
-    def get(self) -> list[Lanes]:
-        return [Lanes(Trace.current.builder.load(cell)) for cell in self._cells]
-
-    def set(self, numbers: Sequence[Number]) -> None:
-        for cell, x in zip(self._cells, numbers, strict=True):
-            Trace.current.builder.store(value(x), cell)
-
-
-@contextmanager
-def _apart() -> Iterator[None]:
-    """What is computed in code that may be skipped cannot be used after it."""
-    known = dict(Trace.current.known)
-    yield
-    Trace.current.known = known
-
-
-def loop(stop: Index | int, stride: int = 1) -> Iterator[Index]:
-    """Like `range`, for a loop that stays one."""
-    end = stop.value if isinstance(stop, Index) else WORD(stop)
-    turns = cgutils.for_range_slice(Trace.current.builder, WORD(0), end, WORD(stride))
-    with turns as (index, _), _apart():
-        yield Index(index)

@@ -3,18 +3,21 @@
 import hashlib
 from collections.abc import Callable
 from functools import cache
+from typing import Annotated
 
 import llvmlite.binding
 from llvmlite import ir
-from numba import types
-from numba.core import codegen
+from numba import from_dtype, types
+from numba.core import cgutils, codegen
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from magnusgen.runtime.native import cache as store
-from magnusgen.runtime.native.intrinsics import Type, Value
-from magnusgen.runtime.native.jit import numba_type
-from magnusgen.runtime.native.tracing import WIDTH, Index, Lanes, Memory, Trace
+from magnusgen.runtime.native.arrays import Array, array_at
+from magnusgen.runtime.native.intrinsics import Type, Value, call
+from magnusgen.runtime.native.jit import entry, numba_type
+from magnusgen.runtime.native.tracing.memory import Fields, Index, Memory
+from magnusgen.runtime.native.tracing.values import DOUBLE, WIDTH, WORD, Lanes, Trace
 from magnusgen.runtime.native.waiting import compiling
 
 _LOADED: list[object] = []  # Machine code lasts only as long as its library.
@@ -33,14 +36,35 @@ class _Library(codegen.JITCodeLibrary):
         passes.run(self._final_module, self._codegen._pass_builder())
 
 
-def _stand_in(kind: Type, given: Value) -> Index | Lanes | Memory:
+def _stand_in(kind: Type, given: Value) -> Index | Lanes | Memory | Fields:
     trace = Trace.current
     if isinstance(kind, types.Number):
         return Index(given) if kind == types.int64 else trace.spread(given)
     if isinstance(kind, types.Array):
         context = cpu_target.target_context
-        return Memory(context.make_array(kind)(context, trace.builder, given).data)
+        array = context.make_array(kind)(context, trace.builder, given)
+        return Memory(array.data, [*map(Index, cgutils.unpack_tuple(trace.builder, array.shape))])
+    if isinstance(kind, types.Record):
+        return Fields(Memory(trace.builder.bitcast(given, DOUBLE.as_pointer())), kind.dtype)
     return Memory(trace.builder.extract_value(given, 0))  # packed
+
+
+def call_kernel(address: Index, arguments: tuple, *given: Memory | int | Value) -> Value:
+    """The float that a scalar kernel returns, for whole vectors, constants and LLVM's values."""
+    context, builder = cpu_target.target_context, Trace.current.builder
+    kinds, convention = tuple(map(numba_type, arguments)), context.call_conv
+    values = [
+        array_at(context, builder, x.pointer, [x.shape[0].value])
+        if isinstance(x, Memory)
+        else WORD(x)
+        if isinstance(x, int)
+        else x
+        for x in given
+    ]
+    callee = builder.inttoptr(
+        address.value, convention.get_function_type(types.float64, kinds).as_pointer()
+    )
+    return convention.call_function(builder, callee, types.float64, kinds, values)[1]
 
 
 def _written(name: str, write: Callable[..., None], arguments: tuple, width: int) -> _Library:
@@ -69,7 +93,7 @@ def traced(
 
     `repr(facts)` must tell all that the code depends on, as it keys the cache.
     """
-    key = f"{function.__module__}{function.__name__}{facts!r}{width}"
+    key = f"{function.__module__}{function.__name__}{facts!r}{width}{[*map(numba_type, arguments)]}"
     name = f"{function.__name__}_{hashlib.sha256(key.encode()).hexdigest()[:24]}"
     path = store.entry(function.__name__, key)
     if stored := store.read(path):
@@ -80,3 +104,21 @@ def traced(
         store.write(path, library.serialize_using_object_code())
     _LOADED.append(library)
     return int(library.get_pointer_to_function(name))
+
+
+@entry
+def _call(address: int, arrays: tuple[Array, ...]) -> None:
+    call(address, arrays)
+
+
+def run_traced(function: Callable[..., None], facts: object, width: int, *arrays: Array) -> None:
+    """Run function(facts, *arrays) from Python. The arrays are contiguous and writable."""
+    _call(_for_arrays(function, facts, width, tuple((x.dtype, x.ndim) for x in arrays)), arrays)
+
+
+@cache
+def _for_arrays(function: Callable[..., None], facts: object, width: int, kinds: tuple) -> int:
+    arguments = (
+        Annotated[Array, types.Array(from_dtype(dtype), ndim, "C")] for dtype, ndim in kinds
+    )
+    return traced(function, facts, tuple(arguments), width)

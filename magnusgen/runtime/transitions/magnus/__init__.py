@@ -1,0 +1,1 @@
+"""The Magnus kernel for small systems, in which each vector lane crosses a gap of its own."""

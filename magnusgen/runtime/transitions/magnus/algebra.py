@@ -1,0 +1,150 @@
+"""Generators and transitions whose entries are lanes."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import reduce
+from operator import and_
+
+import numpy as np
+
+from magnusgen.runtime.model.abi import Generator, Transition
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.tracing.control import Repeat, Variables, loop
+from magnusgen.runtime.native.tracing.elementary import sqrt
+from magnusgen.runtime.native.tracing.values import Mask, Number, Truth, lanes, maximum, where
+from magnusgen.runtime.transitions.magnus.state import Entries
+
+_TERMS, _MOST_TERMS = 3, 60  # of Taylor's series: between tests of convergence, and in all
+
+
+def each(function: Callable[..., object], *arrays: object) -> Array:
+    """The function of corresponding entries."""
+    with np.errstate(all="ignore"):
+        return np.frompyfunc(function, len(arrays), 1)(*arrays)
+
+
+def every(truths: Iterable[Truth]) -> Truth:
+    return reduce(and_, truths, True)
+
+
+def are_finite(numbers: Iterable[Number]) -> Truth:
+    return sum(map(abs, numbers)) < math.inf
+
+
+def symmetric(n: int, entry: Callable[[int, int], Number]) -> Array:
+    out = np.zeros((n, n), object)
+    for i, j in zip(*np.tril_indices(n), strict=True):
+        out[i, j] = out[j, i] = entry(i, j)
+    return out
+
+
+def _dot(x: Iterable[Number], y: Iterable[Number], start: Number = 0) -> Number:
+    return sum((a * b for a, b in zip(x, y, strict=True)), start)
+
+
+def acted(drift: Array, x: Array, start: Array | None = None) -> Array:
+    """start + (A S, A Σ + Σ Aᵀ, A b), for A the drift and x the values of (S, Σ, b)."""
+    n, given = len(drift), Transition(x)
+    out = Transition(np.zeros_like(x) if start is None else start.copy())
+
+    def noise(i: int, j: int) -> Number:
+        if i == j:
+            return _dot(drift[i], given.Sigma[i]) * 2.0 + out.Sigma[i, i]
+        return _dot(drift[i], given.Sigma[j], _dot(drift[j], given.Sigma[i], out.Sigma[i, j]))
+
+    out.S = [[_dot(drift[i], given.S[:, j], out.S[i, j]) for j in range(n)] for i in range(n)]
+    out.Sigma = symmetric(n, noise)
+    out.b = [_dot(drift[i], given.b, out.b[i]) for i in range(n)]
+    return out.values
+
+
+def bracket(x: Array, y: Array) -> Array:
+    """[x, y], for the values of two generators."""
+    return acted(Generator(x).L, y, acted(-Generator(y).L, x))
+
+
+def congruence(s: Array, x: Array, start: Array | None = None) -> Array:
+    """start + s x sᵀ, for symmetric x."""
+    half = s @ x
+    return symmetric(len(s), lambda i, j: _dot(half[i], s[j], 0 if start is None else start[i, j]))
+
+
+def composed(later: Transition, earlier: Transition) -> Transition:
+    out = Transition(np.zeros_like(later.values))
+    out.S, out.Sigma = later.S @ earlier.S, congruence(later.S, earlier.Sigma, later.Sigma)
+    out.b = [_dot(row, earlier.b, start) for row, start in zip(later.S, later.b, strict=True)]
+    return out
+
+
+def jittered(drift: Array, size: Number) -> Array:
+    """Each entry disturbed by ±1 or ±2 times the size."""
+    return drift * (np.resize([1, -2, 2, -1, 1, 2, -2], drift.shape).astype(object) * size + 1.0)
+
+
+def reach(drift: Array) -> Number:
+    """About the spectral radius of |A|, from traces of its powers, which no choice of units changes."""
+    n, first = len(drift), abs(drift)
+    powers = {1: first, 2: first @ first}
+    if n > 4:
+        powers |= {3: powers[2] @ first, 4: powers[2] @ powers[2]}
+
+    def trace(k: int) -> Number:
+        return _dot(powers[k // 2].flat, powers[k - k // 2].T.flat)
+
+    # The k-th root is taken as the next root of a power of 2, which is right near 1, where it matters.
+    largest = maximum(*first.diagonal())
+    for roots in range(1, (n - 1).bit_length() + 1):
+        traces = [trace(k) for k in range(2 ** (roots - 1) + 1, min(2**roots, n) + 1)]
+        found = reduce(lambda x, _: sqrt(x), range(roots), maximum(*traces) * (1 / n))
+        largest = maximum(largest, found)
+    return lanes(largest)
+
+
+def excess_exponential(
+    omega: Generator, entries: Entries, wanted: Mask, tolerance: Number
+) -> Transition:
+    """(S − I, Σ, b) by Taylor's series. Each lane stops when all of its own entries have converged."""
+    start = entries.pack(omega.values)
+    powers, sums, scalars = (
+        Variables(start),
+        Variables(start),
+        Variables([1.0, where(wanted, 1.0, 0.0)]),
+    )
+    rounds = Repeat()
+    for _ in loop(_TERMS):
+        (k, weight), last = scalars.get(), entries.unpack(powers.get())
+        power, weight = entries.pack(acted(omega.L, last.values)), weight * (1.0 / (k + 1.0))
+        sums.set([total + weight * x for total, x in zip(sums.get(), power, strict=True)])
+        powers.set(power)
+        scalars.set([k + 1.0, weight])
+    (k, weight), pairs = scalars.get(), zip(powers.get(), sums.get(), strict=True)
+    scale, going = weight / tolerance, False
+    for x, total in pairs:
+        going = (abs(x) * scale > abs(total)) | going
+    going = (k < _MOST_TERMS) & going
+    scalars.set([k, where(going, weight, 0.0)])
+    rounds.while_any(going)
+    return entries.unpack(sums.get())
+
+
+def with_identity(excess: Transition) -> Transition:
+    out = Transition(excess.values.copy())
+    out.S = excess.S + np.eye(out.n, dtype=object)
+    return out
+
+
+def pivots(matrix: Array, counts: Callable[[int, Number], Truth]) -> list[Number]:
+    """D in L D Lᵀ. A pivot i for which counts(i, pivot) is false eliminates nothing."""
+    rest, found = matrix.copy(), []
+    for k in range(len(rest)):
+        found.append(rest[k, k])
+        if any(not isinstance(x, int) for x in rest[k + 1 :, k]):
+            inverse = where(counts(k, rest[k, k]), 1.0 / lanes(rest[k, k]), 0.0)
+            for i in range(k + 1, len(rest)):
+                rest[i, k + 1 : i + 1] -= rest[k + 1 : i + 1, k] * (rest[i, k] * inverse)
+    return found
+
+
+def is_semidefinite(matrix: Array, slack: Array) -> Truth:
+    """Whether it is so once `slack` is added to its diagonal."""
+    return every(x > 0.0 for x in pivots(matrix + np.diag(slack + 1e-300), lambda *_: True))
