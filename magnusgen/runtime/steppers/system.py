@@ -93,4 +93,10 @@ class SystemCalls(Stepper[Transition]):
 
 
 def _std(cov: Array) -> Array:
-    return np.sqrt(np.maximum(cov.diagonal(0, -2, -1), 0.0))
+    std = np.empty(cov.shape[:-1])
+    if cov.size > 1000 * cov.shape[-1] ** 2:  # numpy is slow along a short last axis
+        for i in range(cov.shape[-1]):
+            np.maximum(cov[..., i, i], 0.0, out=std[..., i])
+    else:
+        np.maximum(cov.diagonal(0, -2, -1), 0.0, out=std)
+    return np.sqrt(std, out=std)

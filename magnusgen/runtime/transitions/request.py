@@ -15,6 +15,7 @@ class Request:
     values: Array
     gaps: Gaps
     rtol: float
+    horizon: float  # the length of the run, over which errors may add up
     stop: Array | None = None  # the flag of the pool that this already runs on
     jitter: float = 0.0
 

@@ -29,7 +29,9 @@ class Transitions:
 
 
 def transitions(model: Model, plan: Plan, values: Array, stop: Array | None = None) -> Transitions:
-    request = Request(model, values, plan.gaps, plan.rtol, stop)
+    request = Request(
+        model, values, plan.gaps, plan.rtol, plan.edges.item(-1) - plan.edges.item(0), stop
+    )
     steps, notes, kernels = compute(request)
     if request.stopped:
         return Transitions(plan, request, steps, notes, Report())

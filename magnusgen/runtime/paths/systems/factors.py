@@ -16,7 +16,7 @@ from magnusgen.runtime.native.tracing.elementary import sqrt
 from magnusgen.runtime.native.tracing.memory import Memory
 from magnusgen.runtime.native.tracing.values import WIDTH, Number, Truth, maximum, negated, where
 from magnusgen.runtime.paths.systems.lanes import Step
-from magnusgen.runtime.transitions.magnus.algebra import each, symmetric
+from magnusgen.runtime.transitions.magnus.algebra import each, symmetric, variance_floor
 
 
 @entry
@@ -54,20 +54,21 @@ def _cholesky(sigma: Array, floor: Number) -> Array:
     return out * spread[:, None]
 
 
-def _in_lanes(n: int, steps: Memory, floors: Memory) -> None:
+def _in_lanes(n: int, steps: Memory, exposure: Memory) -> None:
     places = Step(np.arange(np.prod(Step.shape(n))).reshape(Step.shape(n)))
-    for first in loop(floors.shape[0], WIDTH):
-        items = [(first + lane).capped(floors.shape[0] + -1) for lane in range(WIDTH)]
+    for first in loop(exposure.shape[0], WIDTH):
+        items = [(first + lane).capped(exposure.shape[0] + -1) for lane in range(WIDTH)]
         starts = [steps + item * places.values.size for item in items]
         sigma = symmetric(n, lambda i, j, starts=starts: Memory.gather(starts, places.F[i, j]))
-        factor = _cholesky(sigma, Memory.gather([floors + item for item in items], 0))
+        factor = _cholesky(
+            sigma, variance_floor(Memory.gather([exposure + item for item in items], 0))
+        )
         for at, x in zip(places.F.flat, factor.flat, strict=True):
             Memory.scatter(starts, at, x)
 
 
 def factor(steps: Step, exposure: Array) -> None:
-    floors = (8 * la.EPS * exposure).ravel().clip(1e-13, 1e-8)
     if steps.n > UNROLLED:
-        factor_each(steps.values, floors)
+        factor_each(steps.values, each(variance_floor, exposure.ravel()).astype(float))
     else:
-        run_traced(_in_lanes, steps.n, WIDTH, steps.values, floors)
+        run_traced(_in_lanes, steps.n, WIDTH, steps.values, exposure.flatten())

@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     scan: Scan
     series: Series
     omega: Generator
-    doubt: Generator  # the size of each entry's error in the exponent of order 6
+    doubt: Generator  # the size of each entry's error
     reach: Number
 
 
@@ -81,14 +81,17 @@ def _trial(frame: Frame, start: Number, end: Number) -> Trial:
     omega.L = algebra.jittered(omega.L, frame.state.jitter)
     # Far from the origin of time, the rounding of the nodes looks like error, and no step cures it.
     blur = (abs(series.terms[1]) + abs(series.terms[2])) * minimum(1e-7, abs(end) * EPS / h)
-    doubt = abs(difference) + each(lambda x: maximum(x, 0), series.tail * 0.02 - blur)
-    return Trial(start, h, scan, series, omega, Generator(doubt), algebra.reach(omega.L))
+    reach = algebra.reach(omega.L)
+    # Order 8 errs by about θ²/40 of the difference, in a step that turns by θ. This allows for more.
+    gain = minimum(1.0, (reach * reach + scan.variation**2 * 9.0) * 0.06 + 0.03)
+    doubt = abs(difference) * gain + each(lambda x: maximum(x, 0), series.tail * 0.02 - blur)
+    return Trial(start, h, scan, series, omega, Generator(doubt), reach)
 
 
-def _error(
+def _errors(
     trial: Trial, step: Transition, total: Transition, new: Transition, seen: Transition
-) -> Number:
-    """The step's largest error in any entry of the total, relative to that entry's size."""
+) -> tuple[Number, Number]:
+    """The step's largest error in the total's S and b, and in its Σ, each relative to its entry."""
     doubt, weight = trial.doubt, each(maximum, abs(total.S), abs(new.S))
     spread = each(sqrt, abs(step.Sigma.diagonal()))
     moved, terms = doubt.L @ spread, [Generator(x) for x in trial.series.terms]
@@ -101,20 +104,21 @@ def _error(
         seen.Sigma.diagonal(),
     )
     push = weight @ (abs(terms[0].f) + abs(terms[1].f))
-    ratios = [
+    carried = [
         (weight @ doubt.L) / each(maximum, weight, seen.S, TINY),
         (weight @ (doubt.f + doubt.L @ abs(step.b)))
         / each(maximum, abs(new.b), push, seen.b, TINY),
-        np.tril(congruence(weight, noise)) * inverse * inverse[:, None],
     ]
-    return maximum(0.0, *[x for part in ratios for x in part.flat])
+    added = np.tril(congruence(weight, noise)) * inverse * inverse[:, None]
+    return maximum(0.0, *carried[0].flat, *carried[1]), maximum(0.0, *added.flat)
 
 
-def _tolerance(frame: Frame, trial: Trial) -> Number:
-    """The order that is kept errs by about reach²/40 of what is measured, and steps add up."""
-    share = trial.h / frame.state.span
-    factor = minimum(sqrt(share) * 2.0, share * 30.0 / (trial.reach * trial.reach + 1e-3))
-    return maximum(frame.state.rtol * maximum(1e-4, factor), 4 * EPS)
+def _tolerances(frame: Frame, trial: Trial) -> list[Number]:
+    """For S and b, whose errors add up for as long as the system remembers them, and for Σ."""
+    state, drift = frame.state, trial.omega.L
+    remembered = maximum(trial.h / state.horizon, -sum(drift.diagonal()) * (1 / len(drift)))
+    shares = minimum(trial.h / state.span, remembered), trial.h / state.span * 4.0
+    return [maximum(4 * EPS, state.rtol * maximum(1e-4, sqrt(share))) for share in shares]
 
 
 def _next_length(trial: Trial, excess: Number, resolved: Truth) -> Number:
@@ -168,10 +172,7 @@ def _balanced(frame: Frame, total: Transition) -> Array:
 def _has_clear_rank(frame: Frame, sigma: Array) -> Truth:
     """Whether each direction's variance is round-off or well above the error, which may be all of it."""
     state, sizes = frame.state, sigma.diagonal()
-    low, high = (
-        minimum(maximum(state.exposure * (8 * EPS), 1e-13), 1e-8),
-        minimum(state.rtol * 100.0, 1e-4),
-    )
+    low, high = algebra.variance_floor(state.exposure), minimum(state.rtol * 100.0, 1e-4)
     pivots = algebra.pivots(sigma, lambda i, pivot: pivot > sizes[i] * high)
     return every(
         (x > size * high) | (abs(x) <= size * low) for x, size in zip(pivots, sizes, strict=True)
@@ -203,13 +204,14 @@ def try_step(frame: Frame) -> None:
     near_jump = trial.scan.near_jump & ~searched
     resolved = going & (trial.scan.variation <= 1.0) & (trial.reach <= _REACH) & negated(near_jump)
 
-    tolerance = _tolerance(frame, trial)
-    cutoff = maximum(tolerance * tolerance / state.rtol * 0.003, EPS)
+    tolerance, noise_tolerance = _tolerances(frame, trial)
+    cutoff = maximum(tolerance * tolerance / state.rtol * 0.2, EPS)
     step = algebra.with_identity(algebra.excess_exponential(trial.omega, entries, resolved, cutoff))
     total, remembered = frame.resumed_total(), frame.resumed("remembered", 0.0)
     new, memory = algebra.composed(total, step), frame.total + total.values.size * WIDTH
     seen = _recalled(frame, memory, remembered > 0.0)
-    excess = _error(trial, step, total, new, seen) / tolerance
+    error, noise_error = _errors(trial, step, total, new, seen)
+    excess = maximum(error / tolerance, noise_error / noise_tolerance)
     accepted = resolved & (excess <= 1.0)
 
     # An entry that grows from zero like a high power of h has the same relative error however short

@@ -9,12 +9,22 @@ import numpy as np
 
 from magnusgen.runtime.model.abi import Generator, Transition
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.native.tracing.control import Repeat, Variables, loop
 from magnusgen.runtime.native.tracing.elementary import sqrt
-from magnusgen.runtime.native.tracing.values import Mask, Number, Truth, lanes, maximum, where
+from magnusgen.runtime.native.tracing.values import (
+    Mask,
+    Number,
+    Truth,
+    lanes,
+    maximum,
+    minimum,
+    where,
+)
 from magnusgen.runtime.transitions.magnus.state import Entries
 
-_TERMS, _MOST_TERMS = 3, 60  # of Taylor's series: between tests of convergence, and in all
+# Of Taylor's series: before any test of convergence, between tests, and in all.
+_FIRST_TERMS, _TERMS, _MOST_TERMS = 5, 2, 60
 
 
 def each(function: Callable[..., object], *arrays: object) -> Array:
@@ -110,13 +120,18 @@ def excess_exponential(
         Variables(start),
         Variables([1.0, where(wanted, 1.0, 0.0)]),
     )
+
+    def add_terms(count: int) -> None:
+        for _ in loop(count):
+            (k, weight), last = scalars.get(), entries.unpack(powers.get())
+            power, weight = entries.pack(acted(omega.L, last.values)), weight * (1.0 / (k + 1.0))
+            sums.set([total + weight * x for total, x in zip(sums.get(), power, strict=True)])
+            powers.set(power)
+            scalars.set([k + 1.0, weight])
+
+    add_terms(_FIRST_TERMS)
     rounds = Repeat()
-    for _ in loop(_TERMS):
-        (k, weight), last = scalars.get(), entries.unpack(powers.get())
-        power, weight = entries.pack(acted(omega.L, last.values)), weight * (1.0 / (k + 1.0))
-        sums.set([total + weight * x for total, x in zip(sums.get(), power, strict=True)])
-        powers.set(power)
-        scalars.set([k + 1.0, weight])
+    add_terms(_TERMS)
     (k, weight), pairs = scalars.get(), zip(powers.get(), sums.get(), strict=True)
     scale, going = weight / tolerance, False
     for x, total in pairs:
@@ -148,3 +163,8 @@ def pivots(matrix: Array, counts: Callable[[int, Number], Truth]) -> list[Number
 def is_semidefinite(matrix: Array, slack: Array) -> Truth:
     """Whether it is so once `slack` is added to its diagonal."""
     return every(x > 0.0 for x in pivots(matrix + np.diag(slack + 1e-300), lambda *_: True))
+
+
+def variance_floor(exposure: Number) -> Number:
+    """Up to this share of a state's variance, that of a direction is round-off."""
+    return minimum(maximum(exposure * (8 * EPS), 1e-13), 1e-8)

@@ -73,13 +73,14 @@ def _run(request: Request, task: Task, budget: float) -> Array:
 
     if request.stop is not None:
         return run(range(total), request.stop)[1]
+    budget *= total < budget * WIDTH
     done, left = (
         run(range(total), stop_flag(), budget) if budget else (0, np.empty(0, Unfinished.dtype))
     )
     if done == total:
         return left
     threads, lists = tasks.default_threads(), [left]
-    share = -(-(total - done) // (4 * threads * WIDTH)) * WIDTH
+    share = -(-(total - done) // (8 * threads * WIDTH)) * WIDTH
     parts = (range(i, min(i + share, total)) for i in range(done, total, share))
     tasks.on_threads(run, parts, threads, lambda outcome: lists.append(outcome[1]))
     return np.concatenate(lists)
@@ -148,6 +149,7 @@ def cross(request: Request, found: Transition, notes: Array) -> Array:
         found.values.ravel(),
         notes.ravel(),
         request.rtol,
+        request.horizon,
         request.jitter,
         float(_PATIENCE),
     )

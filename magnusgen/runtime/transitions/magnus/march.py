@@ -33,6 +33,7 @@ class Task(NamedTuple):
     found: Array  # flat, as are the next
     notes: Array
     rtol: float
+    horizon: float
     jitter: float
     patience: float
 
@@ -65,7 +66,8 @@ def march(
     state, values, total = local(State), scratch(parameters, WIDTH), scratch(2 * size, WIDTH)
     held, job = scratch(WIDTH), by_reference(Job(model, task.p, local(Run), stop))
     status, unfinished, busy, (row, gap) = state.status, 0, 0, divmod(first, gaps)
-    state.rtol, state.jitter, state.patience = task.rtol, task.jitter, task.patience
+    state.rtol, state.horizon = task.rtol, task.horizon
+    state.jitter, state.patience = task.jitter, task.patience
     while not stop[0]:
         for i in range(WIDTH):
             if status[i] == NEAR_JUMP:

@@ -36,6 +36,7 @@ class State(Record):
     exposure: PerLane
 
     rtol: float
+    horizon: float  # the length of the run
     jitter: float  # as in `Run`
     patience: float  # After so many tries, a lane pauses.
 
