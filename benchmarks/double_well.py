@@ -68,10 +68,8 @@ def measure():
         stable = (steps for steps in LADDER if bias(run, 2**14, steps) < 0.05)
         steps, off = next(((n, off) for n in stable if (off := bias(run, PATHS, n)) < BIAS), (0, 0))
         require(steps, name)
-        calls[name], found[name] = (
-            lambda run=run, steps=steps: run(2**17, steps),
-            [f"{END / steps:.3g}", f"{off:.1%}", f"{first:.1f} s"],
-        )
+        calls[name] = lambda run=run, steps=steps: run(2**17, steps)
+        found[name] = [f"{END / steps:.3g}", f"{off:.1%}", f"{first:.1f} s"]
     times = race(calls)
     rows = [
         [

@@ -28,10 +28,8 @@ def slope_of(problem):
         return problem.moment_equations()
     rows, columns = np.tril_indices(n)
     below, on, above = np.eye(n, k=-1), -2.5 * np.eye(n), np.eye(n, k=1)
-    places, identity = (
-        problem.unpacked(np.arange(len(problem.y0)))[1].astype(int),
-        np.eye(n)[rows, columns],
-    )
+    places = problem.unpacked(np.arange(len(problem.y0)))[1].astype(int)
+    identity = np.eye(n)[rows, columns]
 
     def slope(time, y):
         drift = on + (1 + np.sin(time) / 2) * above + (1 - np.cos(2 * time) / 2) * below
@@ -129,10 +127,8 @@ def sweep():
         rtol = loosest(name, lambda rtol, solve=solve: max(map(error, solve(rtol), truths)))
         calls[name] = lambda solve=solve, rtol=rtol: solve(rtol)
     times = race(calls)
-    own, loop = (
-        times["magnusgen"],
-        min(times["LSODA"], times["DOP853"]) * len(gammas) / len(checked),
-    )
+    own = times["magnusgen"]
+    loop = min(times["LSODA"], times["DOP853"]) * len(gammas) / len(checked)
     head = [
         "magnusgen",
         "scipy in a loop",

@@ -1,9 +1,11 @@
 """The time to a first result, in whole processes from the interpreter's start."""
 
-import statistics
 import tempfile
 from functools import partial
 
+import numpy as np
+
+from baseline import COMMIT, in_baseline
 from timing import in_new_process, seconds, table
 
 RUN = """
@@ -22,31 +24,37 @@ import problems
 chain = problems.chain(200)
 chain.module.simulate(chain.z0, [0, 0.01])
 """
+STEP = """
+import numpy as np, magnusgen as mg, oscillator
+module = mg.build(oscillator.model)
+module.step(np.ones(2), 0.0, 0.1, np.zeros(2), module.parameters())
+"""
 STAGES = [
     ("for scale: importing sympy, numba and scipy", "import sympy, numba, scipy.linalg"),
     ("with an empty cache", RUN.format("oscillator", None)),
-    ("a further model", RUN.format("rotating_langevin", None)),
+    ("then the first fixed `dt`", RUN.format("oscillator", 0.01)),
+    ("then the first field", RUN.format("sheared_field", None)),
+    ("then the first `step`", STEP),
+    ("`step` in a later process", STEP),
     ("a cached model", RUN.format("oscillator", None)),
+    ("a further model", RUN.format("rotating_langevin", None)),
     ("a chain of 200 states", CHAIN),
-    ("the first fixed `dt`", RUN.format("oscillator", 0.01)),
-    ("the first field", RUN.format("sheared_field", None)),
     ("generating a dense 6×6 of mixed functions", DENSE),
 ]
 
 
-def one_round():
+def one_round(run):
     with tempfile.TemporaryDirectory() as cache:
-        return [seconds(partial(in_new_process, x, MAGNUSGEN_CACHE=cache)) for _, x in STAGES]
+        return [seconds(partial(run, code, MAGNUSGEN_CACHE=cache)) for _, code in STAGES]
 
 
 def measure():
-    in_new_process("import magnusgen.emit.writing, oscillator")  # Installing writes bytecode too.
+    releases = in_new_process, in_baseline
+    for run in releases:
+        run("import magnusgen.emit.writing, oscillator")  # Installing writes bytecode too.
+    now, before = np.median([[one_round(run) for run in releases] for _ in range(3)], 0)
     rows = [
-        [
-            label,
-            f"{statistics.median(times):.1f} s",
-            f"{min(times):.1f} to {max(times):.1f} s",
-        ]
-        for (label, _), *times in zip(STAGES, *(one_round() for _ in range(3)), strict=True)
+        [label, f"{own:.1f} s", f"{other:.1f} s", f"{own / other:.2f}"]
+        for (label, _), own, other in zip(STAGES, now, before, strict=True)
     ]
-    return table(["first result", "median", "range"], rows)
+    return table(["first result", "magnusgen", f"at {COMMIT}", "share"], rows)

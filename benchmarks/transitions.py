@@ -85,12 +85,10 @@ def against_runge_kutta(label, ours, peer):
 
 
 def trap_rows():
-    module, times, values, span = (
-        mg.build(TRAP),
-        uneven(10**5),
-        np.linspace(2, 6, 4000),
-        np.array([0.0, 10.0]),
-    )
+    module = mg.build(TRAP)
+    times = uneven(10**5)
+    values = np.linspace(2, 6, 4000)
+    span = np.array([0.0, 10.0])
 
     def sweep():
         out = np.empty((len(values), 2, 5))
@@ -155,4 +153,5 @@ def measure():
     rows = table(
         ["work", "magnusgen", "peer", "its time", "ratio"], [*trap_rows(), *baseline_rows()]
     )
-    return f"{rows}\n\nThe chirped Paul trap takes {duration(short)} to t = 1e4, and {ratio(long / short)} that to 1e5."
+    chirp = f"takes {duration(short)} to t = 1e4, and {ratio(long / short)} that to 1e5"
+    return f"{rows}\n\nThe chirped Paul trap {chirp}."

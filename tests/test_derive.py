@@ -120,10 +120,8 @@ def test_terms_approach_the_logarithm_of_the_propagator(terms, order):
 @pytest.mark.parametrize("order", [2, 4, 6])
 def test_the_generated_step_is_the_derived_one(order):
     system = mg.System([[-1, sp.cos(t)], [-1, -2]], C=np.eye(2) * (2 + sp.sin(t)))
-    derivation, found = (
-        mg.derive(system, order),
-        mg.build(system, order=order).transition(1, 1.5, dt=0.5),
-    )
+    derivation = mg.derive(system, order)
+    found = mg.build(system, order=order).transition(1, 1.5, dt=0.5)
     s = expm(sum(at(term, 1, 0.5) for term in derivation.omega))
     np.testing.assert_allclose(found.S, s, rtol=1e-10)
     expected = (2 + np.sin(1.5)) * np.eye(2) - (2 + np.sin(1)) * s @ s.T

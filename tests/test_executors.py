@@ -34,10 +34,8 @@ def pool():
 )
 def test_workers_need_no_generated_file(pool, tmp_path, example, call):
     path = mg.generate(example.model, tmp_path / "model.py")
-    module, call = (
-        runpy.run_path(str(path)),
-        {"z0": example.z0, "times": example.times, "seed": 1, **call},
-    )
+    module = runpy.run_path(str(path))
+    call = {"z0": example.z0, "times": example.times, "seed": 1, **call}
     path.unlink()
     for name, parts in [
         ("simulate", ["z", "hit_time"]),
@@ -71,10 +69,8 @@ def test_tasks_in_flight_are_bounded_and_return_only_sums():
 
 
 def test_a_dask_cluster_that_loses_a_worker():
-    module, call = (
-        mg.build(oscillator.model),
-        {"z0": [1, 1], "times": oscillator.times, "paths": 10**6, "seed": 2},
-    )
+    module = mg.build(oscillator.model)
+    call = {"z0": [1, 1], "times": oscillator.times, "paths": 10**6, "seed": 2}
     local = module.statistics(**call)
     options = {
         "n_workers": 2,
@@ -83,11 +79,9 @@ def test_a_dask_cluster_that_loses_a_worker():
         "dashboard_address": None,
     }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
-        victims, submit, count = (
-            list(client.run(os.getpid).values())[:1],
-            client.submit,
-            iter(range(10**6)),
-        )
+        victims = list(client.run(os.getpid).values())[:1]
+        submit = client.submit
+        count = iter(range(10**6))
 
         def submit_and_kill(*arguments, **more):
             if next(count) == 22:  # By now some batches are in, and more are running.

@@ -345,11 +345,9 @@ def test_step_runs_in_a_users_jitted_loop():
     def one_step(z0, xi, p):
         return step(z0, 0.0, 0.1, xi, p)
 
-    decay, impulse, p = (
-        np.exp(-0.1 * (1 + np.fft.fftfreq(8, 1 / 8) ** 2)),
-        np.eye(8)[0],
-        module.parameters(),
-    )
+    decay = np.exp(-0.1 * (1 + np.fft.fftfreq(8, 1 / 8) ** 2))
+    impulse = np.eye(8)[0]
+    p = module.parameters()
     np.testing.assert_allclose(np.fft.fft(one_step(impulse, 0 * impulse, p)), decay, atol=1e-15)
     responses = spectra(np.array([one_step(0 * xi, xi, p) for xi in np.eye(8)]), 1)
     np.testing.assert_allclose((np.abs(responses) ** 2).sum(0), 0.5 * (1 - decay**2))

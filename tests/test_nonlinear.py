@@ -34,11 +34,9 @@ def test_the_force_is_of_second_order_without_noise():
 
 def test_the_force_is_of_weak_second_order():
     """A step is linear here, so unit kicks give its stationary variance with no sampling."""
-    module, counts, errors = (
-        mg.build(mg.System(-1, Q=1, force=[-2 * x], states=[x])),
-        [40, 80, 160],
-        [],
-    )
+    module = mg.build(mg.System(-1, Q=1, force=[-2 * x], states=[x]))
+    counts = [40, 80, 160]
+    errors = []
     for count in counts:
         s, kick = (
             module.step(z, 0.0, 1 / count, 1 - z, module.parameters())[0]
@@ -140,14 +138,10 @@ def test_jarzynskis_equality():
     "parts", [{"f": 1, "until": x >= 1}, {"until": x > 1 - t}], ids=["drift", "moving barrier"]
 )
 def test_first_passage_follows_the_inverse_gaussian_law(parts):
-    module, call = (
-        mg.build(mg.System(0, Q=1, states=[x], **parts)),
-        {"paths": 10**6, "seed": 0, "dt": 0.05},
-    )
-    run, summed = (
-        module.simulate([0], [0, 0.5, 1], **call),
-        module.statistics([0], [0, 0.5, 1], **call),
-    )
+    module = mg.build(mg.System(0, Q=1, states=[x], **parts))
+    call = {"paths": 10**6, "seed": 0, "dt": 0.05}
+    run = module.simulate([0], [0, 0.5, 1], **call)
+    summed = module.statistics([0], [0, 0.5, 1], **call)
     stopped = np.isfinite(run.hit_time)
     assert stopped.mean() == pytest.approx(0.6681, rel=0.005)
     for time in (0.12, 0.33, 1):  # not only at the ends of steps
@@ -193,10 +187,8 @@ def test_seeds_and_sweeps_hold_past_linear():
     )
     module, call = mg.build(model), {"z0": [0], "times": [0, 1, 2], "seed": 4, "dt": 0.02}
     whole, values = module.simulate(**call, paths=30_000), np.tile([1, 1, 0.5], 100)
-    swept, few = (
-        module.simulate(**call, params={a: values}),
-        module.simulate(**call, paths=300, threads=1),
-    )
+    swept = module.simulate(**call, params={a: values})
+    few = module.simulate(**call, paths=300, threads=1)
     for run, rows in [(few, np.arange(300)), (swept, np.flatnonzero(values == 1))]:
         assert np.array_equal(run.z[rows], whole.z[rows])
         assert np.array_equal(run.hit_time[rows], whole.hit_time[rows])

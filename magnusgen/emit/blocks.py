@@ -53,7 +53,7 @@ def statement(start: str, value: str, end: str = "") -> list[str]:
     """`start`, `value` and `end` on one line, or on several if they are too long."""
     if len(start) + len(value) + len(end) <= WIDTH - 8:
         return [start + value + end]
-    words = []
+    words: list[str] = []
     for term in _terms(value):
         words += [term] if len(term) <= WIDTH - 12 else re.split(r"(?<![-+*/]) ", term)
     return [f"{start}(", *indented(filled(words, WIDTH - 12)), f"){end}"]

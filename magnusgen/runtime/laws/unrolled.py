@@ -28,15 +28,11 @@ def propagate(nonzero: tuple, steps: Memory, index: Memory, means: Memory, covs:
     lower = np.tril_indices(n)
     for row in loop(means.shape[0]):
         first = row * means.shape[1]
-        mean, cov = (
-            Variables((means + first * n).array([True] * n)),
-            Variables((covs + first * n**2).array(np.ones((n, n)))[lower]),
-        )
+        mean = Variables((means + first * n).array([True] * n))
+        cov = Variables((covs + first * n**2).array(np.ones((n, n)))[lower])
         for k in loop(index.shape[0]):
-            step, old = (
-                _step(nonzero, steps, row, index.index(k)),
-                dict(zip(zip(*lower, strict=True), cov.get(), strict=True)),
-            )
+            step = _step(nonzero, steps, row, index.index(k))
+            old = dict(zip(zip(*lower, strict=True), cov.get(), strict=True))
             new_mean = step.S @ np.array(mean.get()) + step.b
             new_cov = congruence(step.S, symmetric(n, lambda i, j, old=old: old[i, j]), step.Sigma)
             (means + (first + k + 1) * n).write(new_mean)
@@ -56,18 +52,14 @@ def amplification(nonzero: tuple, steps: Memory, index: Memory, z0: Memory, wors
     n = len(nonzero[0])
     for row in loop(worst.shape[0]):
         start = (z0 + _row(z0, row) * n).array([True] * n)
-        mean, error, sizes = (
-            Variables(start),
-            Variables([0] * n),
-            Variables([maximum(TINY, *abs(start)), 0]),
-        )
+        mean = Variables(start)
+        error = Variables([0] * n)
+        sizes = Variables([maximum(TINY, *abs(start)), 0])
         for k in loop(index.shape[0]):
             step, (size, found) = _step(nonzero, steps, row, index.index(k)), sizes.get()
             terms = step.S * np.array(mean.get())
-            new_mean, new_error = (
-                terms.sum(1) + step.b,
-                (_weights(n, k) * terms).sum(1) + step.S @ np.array(error.get()),
-            )
+            new_mean = terms.sum(1) + step.b
+            new_error = (_weights(n, k) * terms).sum(1) + step.S @ np.array(error.get())
             size = maximum(size, *abs(new_mean))
             sizes.set(
                 [size, maximum(found, maximum(*abs(new_error)) / (size * sqrt((k + 1).lanes())))]

@@ -43,8 +43,11 @@ def record(cls: type[Members]) -> type[Members]:
         for name, kind in cls.__annotations__.items()
     ]
     structure.dtype = np.dtype(structure._fields_, align=True)
-    structure.numba_type = numba.from_dtype(structure.dtype)
-    structure.numba_type.name = cls.__name__  # Its own lists every field, in every symbol.
+    # Numba's own name for the type lists every field, in every symbol. Unless the renamed type is
+    # interned, code from the cache has a twin of it, and each call goes through the compiler.
+    kind = object.__new__(types.Record)
+    vars(kind).update(vars(numba.from_dtype(structure.dtype)), name=cls.__name__)
+    structure.numba_type = types.Record._intern(kind)
     typeof_impl.register(cls)(lambda value, context: structure.numba_type)
     return cls
 

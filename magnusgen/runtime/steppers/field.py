@@ -69,10 +69,8 @@ class FieldCalls(Stepper[FieldTransition]):
 
     def _transition(self, schedule: Schedule, values: Array) -> FieldTransition:
         arguments.require_no_sweep(values.ndim > 1, "transition")
-        modes, found = (
-            self.model.modes,
-            transitions(Rates(self.model, self.model.vector(values)), schedule),
-        )
+        modes = self.model.modes
+        found = transitions(Rates(self.model, self.model.vector(values)), schedule)
         warn(found.indefinite, found.report.doubt)
         parts = [part[0] for part in found.steps] if len(found.steps.S) else [1 + 0j, 0j, 0.0]
         s, b, spectrum = (modes.unfolded(x + np.zeros(modes.count)) for x in parts)

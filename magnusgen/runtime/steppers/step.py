@@ -141,6 +141,10 @@ def _checked(model: Model, take: Callable[..., int]) -> StepFunction:
 
 def make_step(model: Model) -> StepFunction:
     def take(p: Array, stop: Array, t: float, end: float, z: Array, xi: Array) -> int:
+        engine.link(model, with_fixed=not model.forced or bool(model.fixed_only))
+        model.link("force")
+        if (status := _take(model.linked, p, stop, t, end, z, xi)) != abi.UNLINKED:
+            return status
         _link(model)
         return _take(model.linked, p, stop, t, end, z, xi)
 

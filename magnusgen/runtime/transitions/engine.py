@@ -92,7 +92,7 @@ def _one_by_one(request: Request, items: Array, found: Transition, notes: Array)
 
 
 def compute(request: Request) -> Found:
-    """In lanes where they can be trusted. A scalar kernel is compiled only if a gap is left for it."""
+    """In lanes where they can be trusted. A scalar kernel is compiled only for what is left."""
     model, fixed, size = request.model, request.gaps.any_fixed, request.model.size
     stack = len(request.values), len(request.gaps.starts)
     total = stack[0] * stack[1]

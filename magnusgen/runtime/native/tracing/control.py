@@ -1,26 +1,26 @@
 """Loops and branches that stay so in the traced code. All lanes take them together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 from numba.core import cgutils
 
 from magnusgen.runtime.native.tracing.memory import Index, word
-from magnusgen.runtime.native.tracing.values import Lanes, Mask, Number, Trace, value
+from magnusgen.runtime.native.tracing.values import Lanes, Number, Trace, Truth, value
 
 
 class Variables:
     """Numbers that a loop or a branch changes."""
 
-    def __init__(self, start: Sequence[Number]) -> None:
+    def __init__(self, start: Collection[Number]) -> None:
         with Trace.current.builder.goto_entry_block():
             self._cells = [Trace.current.builder.alloca(Trace.current.floats) for _ in start]
         self.set(start)
 
-    def get(self) -> list[Lanes]:
+    def get(self) -> list[Number]:
         return [Lanes(Trace.current.builder.load(cell)) for cell in self._cells]
 
-    def set(self, numbers: Sequence[Number]) -> None:
+    def set(self, numbers: Collection[Number]) -> None:
         for cell, x in zip(self._cells, numbers, strict=True):
             Trace.current.builder.store(value(x), cell)
 
@@ -41,7 +41,7 @@ def loop(stop: Index | int, stride: int = 1) -> Iterator[Index]:
 
 
 @contextmanager
-def if_any(mask: Mask, likely: bool | None = None) -> Iterator[None]:
+def if_any(mask: Truth, likely: bool | None = None) -> Iterator[None]:
     with Trace.current.builder.if_then(mask.any(), likely), _apart():
         yield
 
@@ -55,7 +55,7 @@ class Repeat:
         builder.branch(self._top)
         builder.position_at_end(self._top)
 
-    def while_any(self, mask: Mask) -> None:
+    def while_any(self, mask: Truth) -> None:
         builder = Trace.current.builder
         builder.cbranch(mask.any(), self._top, after := builder.append_basic_block())
         builder.position_at_end(after)

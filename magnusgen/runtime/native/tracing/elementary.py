@@ -64,7 +64,7 @@ def _float(bits: Value) -> Lanes:
     return Lanes(Trace.current.builder.bitcast(bits, Trace.current.floats))
 
 
-def _polynomial(coefficients: Sequence[float], x: Lanes) -> Lanes:
+def _polynomial(coefficients: Sequence[Number], x: Lanes) -> Lanes:
     """Odd and even powers are summed apart, so that neither waits for the other."""
     square = x * x
     first, second = (

@@ -74,7 +74,7 @@ class Memory:
             self.store(k * Trace.current.width, x)
 
     @staticmethod
-    def gather(starts: "Sequence[Memory]", at: int) -> Lanes:
+    def gather(starts: "Sequence[Memory]", at: Number) -> Lanes:
         """Each lane from its own start."""
         builder, found = Trace.current.builder, Trace.current.floats(None)
         for lane, start in enumerate(starts):
@@ -112,7 +112,7 @@ class Fields:
     def __init__(self, memory: Memory, dtype: np.dtype) -> None:
         vars(self).update(_memory=memory, _fields=dtype.fields)
 
-    def __getattr__(self, name: str) -> Lanes:
+    def __getattr__(self, name: str) -> Number:
         kind, offset = self._fields[name]
         return self._memory.load(offset // 8) if kind.shape else self._memory[offset // 8]
 

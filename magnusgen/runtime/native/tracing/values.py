@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Union
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -15,8 +15,9 @@ from magnusgen.runtime.native.intrinsics import Builder, Value
 WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
 DOUBLE, WORD, SHORT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
-Number = Union["Lanes", float]
-Truth = Union["Mask", bool]
+# Both also stand in numpy's arrays of objects, whose arithmetic no type checker can follow.
+Number = Any  # `Lanes`, or a number that is known while tracing
+Truth = Any  # likewise, a `Mask` or a bool
 
 
 class Trace:
@@ -71,7 +72,7 @@ def _is(x: object, integer: int) -> bool:
     return isinstance(x, int | float) and x == integer
 
 
-def _comparison(relation: str) -> Callable[["Lanes", Number], "Mask"]:
+def _comparison(relation: str) -> Callable[["Lanes", Number], Truth]:
     operation = "fcmp_unordered" if relation == "!=" else "fcmp_ordered"
     return lambda x, y: Mask(Trace.current.emit(operation, relation, value(x), value(y)))
 
@@ -139,7 +140,7 @@ class Lanes:
 
     __rmul__, __radd__ = __mul__, __add__
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
-    __eq__, __ne__ = map(_comparison, ("==", "!="))  # type: ignore[assignment]
+    __eq__, __ne__ = map(_comparison, ("==", "!="))
 
     def total(self) -> Value:
         """The sum over the lanes, as a scalar."""
@@ -154,12 +155,12 @@ class Mask:
 
     value: Value
 
-    def __and__(self, other: "Mask | bool") -> "Mask | bool":
+    def __and__(self, other: Truth) -> Truth:
         if not isinstance(other, Mask):
             return self if other else False
         return Mask(Trace.current.emit("and_", self.value, other.value))
 
-    def __or__(self, other: "Mask | bool") -> "Mask | bool":
+    def __or__(self, other: Truth) -> Truth:
         if not isinstance(other, Mask):
             return True if other else self
         return Mask(Trace.current.emit("or_", self.value, other.value))

@@ -64,12 +64,10 @@ def _advance(x: Array, s: Array, f: Array, xi: Array, sums: Array, i: int) -> No
 
 @kernel
 def _run_tile(course: Course, path: int, members: int, tile: int, out: Array, sums: Array) -> None:
-    s, f, xi, gathered = (
-        scratch(2 * LANES),
-        scratch(2 * LANES),
-        scratch(2 * LANES),
-        scratch(3 * LANES),
-    )
+    s = scratch(2 * LANES)
+    f = scratch(2 * LANES)
+    xi = scratch(2 * LANES)
+    gathered = scratch(3 * LANES)
     states, streams = scratch(GROUP, 2 * LANES), scratch(GROUP, 4 * LANES)
     width = min(LANES, course.F.shape[1] - tile)
     padded = (width + 31) // 32 * 32  # whole vectors, so that no loop has a scalar tail

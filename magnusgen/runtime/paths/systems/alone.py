@@ -50,11 +50,9 @@ def recurrence(model: Model) -> int:
 @kernel
 def _draw(stream: Array, out: Array, pairs: int) -> None:
     """The stream's next normals, in order."""
-    rows, (a, b), (c, d) = (
-        scratch(2 * LANES),
-        random.load_words(stream, 0),
-        random.load_words(stream, 2 * LANES),
-    )
+    rows = scratch(2 * LANES)
+    a, b = random.load_words(stream, 0)
+    c, d = random.load_words(stream, 2 * LANES)
     for i in range(pairs):
         first, a, b, c, d = random.xoshiro(a, b, c, d)
         second, a, b, c, d = random.xoshiro(a, b, c, d)

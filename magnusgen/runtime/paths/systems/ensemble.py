@@ -66,12 +66,10 @@ class _System(Ensemble):
         return Finished(batch.first, batch.count, sums if self.shift else batch.into, report)
 
     def _run(self, course: Course, rows: Array, batch: Batch, sums: Sums, stop: Array) -> Report:
-        model, kept, course, z0 = (
-            self.model,
-            Kept(*batch.into),
-            Course(*map(writable, course)),
-            writable(batch.z0),
-        )
+        model = self.model
+        kept = Kept(*batch.into)
+        course = Course(*map(writable, course))
+        z0 = writable(batch.z0)
         if self.alone:
             paths = alone.Paths(np.uint64(self.seed), batch.first, rows, z0, kept.z)
             alone.run_alone(alone.recurrence(model), course, paths, stop)
@@ -79,10 +77,8 @@ class _System(Ensemble):
                 raise failures.overflow(first_overflow(self.schedule.times, kept.z.swapaxes(0, 1)))
             return Report()
         run.link(model, self.shift is not None)
-        job, block = (
-            model.job(model.defaults.copy(), stop),
-            new_block(model, self.seed, batch.first, batch.count),
-        )
+        job = model.job(model.defaults.copy(), stop)
+        block = new_block(model, self.seed, batch.first, batch.count)
         out = Outputs(kept, sums, Kept(*map(writable, self.shift or kept)))
         status = run.run_paths(job, course, rows, z0, block, out)
         if status == abi.NOT_FINITE:
@@ -125,12 +121,10 @@ def keep_paths(call: Call, sampling: Sampling) -> tuple[Kept, Report]:
 
 def sum_paths(call: Call, sampling: Sampling) -> tuple[Kept, Sums, Report]:
     """Sum about the first path, which is near the mean, so that variances do not cancel."""
-    n, times, resources, whole = (
-        call.model.n,
-        call.schedule.times,
-        sampling.resources,
-        Batch.whole(call),
-    )
+    n = call.model.n
+    times = call.schedule.times
+    resources = sampling.resources
+    whole = Batch.whole(call)
     shape = len(times), 4 * resources.threads + 4, n, n
     tasks.require_memory(shape, "the covariances", "ask for fewer times, or use a Field")
     ensemble, report = _prepared(call, sampling.seed)

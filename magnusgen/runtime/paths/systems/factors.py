@@ -41,10 +41,8 @@ def _cholesky(sigma: Array, floor: Number) -> Array:
             taken = chosen[k] | taken
         pivot, column = 1.0, np.zeros(n, object)
         for k in range(n):
-            pivot, column = (
-                where(chosen[k], rest[k, k], pivot),
-                each(where, chosen[k], rest[k], column),
-            )
+            pivot = where(chosen[k], rest[k, k], pivot)
+            column = each(where, chosen[k], rest[k], column)
         column = column * (1.0 / sqrt(pivot))
         for k in range(n):
             out[:, k] = each(where, chosen[k], column, out[:, k])

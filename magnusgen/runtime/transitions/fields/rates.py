@@ -20,13 +20,22 @@ _PROBES = 33  # times across a run at which C is checked, beside the ends of its
 
 
 @entry
-def _tabulate(job: Job, starts: Array, lengths: Array, out: Array) -> int:
-    """The basis functions at `starts`, or their integrals from there if `lengths` is not empty."""
-    job, double = by_reference(job), scratch(out.shape[1], out.shape[1])
+def _tabulate(job: Job, starts: Array, lengths: Array, out: Array) -> None:
+    """The basis functions at `starts`, or with `lengths` the closed forms of their integrals."""
+    double = scratch(out.shape[1], out.shape[1])
     for i in range(len(starts)):
         if not lengths.size:
             call(job.model.basis, (starts[i], job.p, out[i]))
         elif lengths[i] > 0.0:
+            call(job.model.integrals, (starts[i], lengths[i], job.p, out[i], double))
+
+
+@entry
+def _integrate(job: Job, starts: Array, lengths: Array, out: Array) -> int:
+    """The integrals with quadrature, which is compiled only if the closed forms leave a gap."""
+    job, double = by_reference(job), scratch(out.shape[1], out.shape[1])
+    for i in range(len(starts)):
+        if lengths[i] > 0.0:
             status = basis.integrals(job, starts[i], lengths[i], out[i], double)
             if status:
                 return status
@@ -59,8 +68,11 @@ class Rates:
 
     def _scalars(self, starts: Array, lengths: Array) -> Array:
         out = np.zeros((len(starts), self.model.basis_size))
-        status = _tabulate(self._job, starts.copy(), lengths.copy(), out)
-        failures.require_success(status, self.model, self._job)
+        arguments = self._job, starts.copy(), lengths.copy(), out
+        if closed := not lengths.size or "integrals" in self.model.routine:
+            _tabulate(*arguments)
+        if lengths.size and not (closed and np.isfinite(out).all()):
+            failures.require_success(_integrate(*arguments), self.model, self._job)
         return self._finite(out, starts)
 
     def combined(self, scalars: Array, chosen: Array | slice = slice(None)) -> Array:

@@ -54,12 +54,10 @@ class Trial(NamedTuple):
 
 def _exponents(terms: list[Array]) -> tuple[Array, Array]:
     """Ω of order 8, and its difference from that of order 6."""
-    a1, a2, a3, a4 = (
-        terms[0] - terms[2] * 0.5,
-        terms[1] * 2.0 - terms[3] * 3.0,
-        terms[2] * 6.0,
-        terms[3] * 20.0,
-    )
+    a1 = terms[0] - terms[2] * 0.5
+    a2 = terms[1] * 2.0 - terms[3] * 3.0
+    a3 = terms[2] * 6.0
+    a4 = terms[3] * 20.0
     even, odd = a1 + a3 * (1 / 28), a2 + a4 * (3 / 28)
     s1 = bracket(even, odd) * (-1 / 28)
     r1 = bracket(a1, s1 - a3 * (1 / 14)) * (1 / 3)
@@ -72,17 +70,15 @@ def _exponents(terms: list[Array]) -> tuple[Array, Array]:
 
 def _trial(frame: Frame, start: Number, end: Number) -> Trial:
     h = end - start
-    scan, series = (
-        sampling.scan(frame.routines, start, end),
-        sampling.series(frame.routines, start, h),
-    )
+    scan = sampling.scan(frame.routines, start, end)
+    series = sampling.series(frame.routines, start, h)
     values, difference = _exponents(series.terms)
     omega = Generator(values)
     omega.L = algebra.jittered(omega.L, frame.state.jitter)
     # Far from the origin of time, the rounding of the nodes looks like error, and no step cures it.
     blur = (abs(series.terms[1]) + abs(series.terms[2])) * minimum(1e-7, abs(end) * EPS / h)
     reach = algebra.reach(omega.L)
-    # Order 8 errs by about θ²/40 of the difference, in a step that turns by θ. This allows for more.
+    # Order 8 errs by about θ²/40 of the difference, in a step that turns by θ. Allow for more.
     gain = minimum(1.0, (reach * reach + scan.variation**2 * 9.0) * 0.06 + 0.03)
     doubt = abs(difference) * gain + each(lambda x: maximum(x, 0), series.tail * 0.02 - blur)
     return Trial(start, h, scan, series, omega, Generator(doubt), reach)
@@ -149,10 +145,8 @@ def _note(frame: Frame, trial: Trial, total: Transition, accepted: Truth) -> Non
     state.exposure = frame.resumed("exposure", 0.0) + where(accepted, trial.reach, 0.0)
     with if_any(rise > 1.0):
         growth = where(rise > 1.0, exp(minimum(rise, 100.0)), 0.0)
-        state.growth, state.exposure = (
-            maximum(state.growth, growth),
-            maximum(state.exposure, growth),
-        )
+        state.growth = maximum(state.growth, growth)
+        state.exposure = maximum(state.exposure, growth)
 
 
 def _balanced(frame: Frame, total: Transition) -> Array:
@@ -170,7 +164,7 @@ def _balanced(frame: Frame, total: Transition) -> Array:
 
 
 def _has_clear_rank(frame: Frame, sigma: Array) -> Truth:
-    """Whether each direction's variance is round-off or well above the error, which may be all of it."""
+    """Whether each direction's variance is either round-off or well above the error."""
     state, sizes = frame.state, sigma.diagonal()
     low, high = algebra.variance_floor(state.exposure), minimum(state.rtol * 100.0, 1e-4)
     pivots = algebra.pivots(sigma, lambda i, pivot: pivot > sizes[i] * high)
@@ -226,11 +220,9 @@ def try_step(frame: Frame) -> None:
     _note(frame, trial, total, accepted)
 
     arrived, length = accepted & (steps <= 1.0), _next_length(trial, excess, resolved)
-    state.t, state.clear, state.tries = (
-        where(accepted, trial.start, t),
-        clear,
-        frame.resumed("tries", 0.0) + 1.0,
-    )
+    state.t = where(accepted, trial.start, t)
+    state.clear = clear
+    state.tries = frame.resumed("tries", 0.0) + 1.0
     state.h = where(near_jump, proposal, where(arrived, maximum(length, proposal), length))
     sound = (
         algebra.are_finite(entries.pack(total.values) + entries.pack(trial.series.terms[0]))

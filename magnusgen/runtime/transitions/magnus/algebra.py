@@ -13,7 +13,6 @@ from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.native.tracing.control import Repeat, Variables, loop
 from magnusgen.runtime.native.tracing.elementary import sqrt
 from magnusgen.runtime.native.tracing.values import (
-    Mask,
     Number,
     Truth,
     lanes,
@@ -41,7 +40,7 @@ def are_finite(numbers: Iterable[Number]) -> Truth:
     return sum(map(abs, numbers)) < math.inf
 
 
-def symmetric(n: int, entry: Callable[[int, int], Number]) -> Array:
+def symmetric(n: int, entry: Callable[..., Number]) -> Array:
     out = np.zeros((n, n), object)
     for i, j in zip(*np.tril_indices(n), strict=True):
         out[i, j] = out[j, i] = entry(i, j)
@@ -62,9 +61,10 @@ def acted(drift: Array, x: Array, start: Array | None = None) -> Array:
             return _dot(drift[i], given.Sigma[i]) * 2.0 + out.Sigma[i, i]
         return _dot(drift[i], given.Sigma[j], _dot(drift[j], given.Sigma[i], out.Sigma[i, j]))
 
-    out.S = [[_dot(drift[i], given.S[:, j], out.S[i, j]) for j in range(n)] for i in range(n)]
+    for i, j in np.ndindex(n, n):
+        out.S[i, j] = _dot(drift[i], given.S[:, j], out.S[i, j])
     out.Sigma = symmetric(n, noise)
-    out.b = [_dot(drift[i], given.b, out.b[i]) for i in range(n)]
+    out.b[:] = [_dot(drift[i], given.b, out.b[i]) for i in range(n)]
     return out.values
 
 
@@ -82,7 +82,7 @@ def congruence(s: Array, x: Array, start: Array | None = None) -> Array:
 def composed(later: Transition, earlier: Transition) -> Transition:
     out = Transition(np.zeros_like(later.values))
     out.S, out.Sigma = later.S @ earlier.S, congruence(later.S, earlier.Sigma, later.Sigma)
-    out.b = [_dot(row, earlier.b, start) for row, start in zip(later.S, later.b, strict=True)]
+    out.b[:] = [_dot(row, earlier.b, start) for row, start in zip(later.S, later.b, strict=True)]
     return out
 
 
@@ -92,7 +92,7 @@ def jittered(drift: Array, size: Number) -> Array:
 
 
 def reach(drift: Array) -> Number:
-    """About the spectral radius of |A|, from traces of its powers, which no choice of units changes."""
+    """About the spectral radius of |A|, from traces of its powers, whatever the units."""
     n, first = len(drift), abs(drift)
     powers = {1: first, 2: first @ first}
     if n > 4:
@@ -101,7 +101,7 @@ def reach(drift: Array) -> Number:
     def trace(k: int) -> Number:
         return _dot(powers[k // 2].flat, powers[k - k // 2].T.flat)
 
-    # The k-th root is taken as the next root of a power of 2, which is right near 1, where it matters.
+    # The next power of 2 stands for k in the k-th root. That is right near 1, where it matters.
     largest = maximum(*first.diagonal())
     for roots in range(1, (n - 1).bit_length() + 1):
         traces = [trace(k) for k in range(2 ** (roots - 1) + 1, min(2**roots, n) + 1)]
@@ -111,15 +111,13 @@ def reach(drift: Array) -> Number:
 
 
 def excess_exponential(
-    omega: Generator, entries: Entries, wanted: Mask, tolerance: Number
+    omega: Generator, entries: Entries, wanted: Truth, tolerance: Number
 ) -> Transition:
-    """(S − I, Σ, b) by Taylor's series. Each lane stops when all of its own entries have converged."""
+    """(S − I, Σ, b) by Taylor's series. Each lane stops when its own entries have converged."""
     start = entries.pack(omega.values)
-    powers, sums, scalars = (
-        Variables(start),
-        Variables(start),
-        Variables([1.0, where(wanted, 1.0, 0.0)]),
-    )
+    powers = Variables(start)
+    sums = Variables(start)
+    scalars = Variables([1.0, where(wanted, 1.0, 0.0)])
 
     def add_terms(count: int) -> None:
         for _ in loop(count):

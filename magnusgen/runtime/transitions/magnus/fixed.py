@@ -66,16 +66,14 @@ def take_step(frame: Frame) -> None:
     taken, end = frame.resumed("tries", 0.0) + 1.0, frame.resumed("t", state.t1)
     h = (state.t1 - state.t0) / state.count
     start = state.t0 + (state.count - taken) * h
-    scan, series = (
-        sampling.scan(frame.routines, start, end),
-        sampling.series(frame.routines, start, h),
-    )
+    scan = sampling.scan(frame.routines, start, end)
+    series = sampling.series(frame.routines, start, h)
     terms = series.terms
     omega = Generator(terms[0] + _omega2(terms) if model.terms > 1 else terms[0])
     sizes = abs(terms[0]) + abs(terms[1]) + abs(terms[2])
     tail = Generator(series.tail)
     if model.noise == "C":  # Σ does not come from D, whose zeros may be all rounding.
-        tail.D = 0
+        tail.D[:] = 0
     pairs = zip(entries.pack(tail.values), entries.pack(sizes), strict=True)
     sound = going & every(x <= size * 2e-6 + TINY for x, size in pairs) & series.valid
     sound = (
@@ -126,10 +124,8 @@ def exponentiate(frame: Frame) -> None:
     short = Generator(generator.values * (h / copies))
     short.L = algebra.jittered(short.L, state.jitter)
     first = algebra.excess_exponential(short, entries, sound, 0.1 * EPS)
-    step, excess = (
-        Variables(entries.pack(algebra.with_identity(first).values)),
-        Variables(first.S.diagonal()),
-    )
+    step = Variables(entries.pack(algebra.with_identity(first).values))
+    excess = Variables(first.S.diagonal())
     left = Variables([where(sound, copies, 1.0)])
     with if_any(left.get()[0] > 1.0):
         doublings, (count,) = Repeat(), left.get()

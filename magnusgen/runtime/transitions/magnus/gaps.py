@@ -105,7 +105,7 @@ def _join(found: Array, notes: Array, items: Array, parts: Array, their_notes: A
 
 
 def _finish(request: Request, task: Task, paused: Array, count: int, found: Transition) -> Array:
-    """Cross the rest of the paused gaps in `count` parts each. Returns the items that are refused."""
+    """Cross the rest of the paused gaps in `count` parts each. Returns the refused items."""
     items = paused["item"].copy()
     rows, gaps = np.divmod(items, task.starts.shape[1])
     t0, t1, t, h = task.starts[0, gaps], task.ends[0, gaps], paused["t"], paused["h"]
@@ -114,10 +114,8 @@ def _finish(request: Request, task: Task, paused: Array, count: int, found: Tran
         marks = np.round(np.outer(task.counts[0, gaps] - _PATIENCE, shares))
         edges, counts = t0[:, None] + marks * h[:, None], np.diff(marks).astype(np.int64)
     else:
-        edges, counts = (
-            t0[:, None] + np.outer(t - t0, shares),
-            np.zeros((len(items), count), np.int64),
-        )
+        edges = t0[:, None] + np.outer(t - t0, shares)
+        counts = np.zeros((len(items), count), np.int64)
     edges[:, -1] = t
     parts, notes = Transition.zeros(found.n, *counts.shape), np.zeros(counts.shape, Notes.dtype)
     rest = task._replace(
@@ -139,12 +137,14 @@ def _finish(request: Request, task: Task, paused: Array, count: int, found: Tran
 def cross(request: Request, found: Transition, notes: Array) -> Array:
     """Fill in every item that lanes can be trusted with, and return the others, in order."""
     model, gaps, with_fixed = request.model, request.gaps, request.gaps.any_fixed
-    rows = (writable(x)[None] for x in gaps)
+    starts, ends, counts = (writable(x)[None] for x in gaps)
     task = Task(
         _linked_step(model, with_fixed),
         writable(request.values),
         model.defaults,
-        *rows,
+        starts,
+        ends,
+        counts,
         _NONE,
         found.values.ravel(),
         notes.ravel(),

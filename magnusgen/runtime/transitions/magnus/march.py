@@ -57,12 +57,10 @@ def search(job: JobRef, t: float, t0: float, h: float) -> float:
 def march(
     model: Linked, task: Task, first: int, last: int, budget: float, left: Array, stop: Array
 ) -> tuple[int, int]:
-    """Take up items until the budget of steps is spent. Returns the next, and how many are in `left`."""
-    size, gaps, parameters = (
-        model.size * (2 * model.size + 1),
-        task.starts.shape[1],
-        task.values.shape[1],
-    )
+    """Take up items while the budget of steps lasts. Returns the next, and the length of `left`."""
+    size = model.size * (2 * model.size + 1)
+    gaps = task.starts.shape[1]
+    parameters = task.values.shape[1]
     state, values, total = local(State), scratch(parameters, WIDTH), scratch(2 * size, WIDTH)
     held, job = scratch(WIDTH), by_reference(Job(model, task.p, local(Run), stop))
     status, unfinished, busy, (row, gap) = state.status, 0, 0, divmod(first, gaps)
@@ -85,12 +83,10 @@ def march(
                 notes.growth, notes.exposure = state.growth[i], state.exposure[i]
                 if status[i] != DONE:
                     rest = left[unfinished]
-                    rest.item, rest.refused, rest.t, rest.h = (
-                        item,
-                        status[i] == REFUSED,
-                        state.t[i],
-                        state.h[i],
-                    )
+                    rest.item = item
+                    rest.refused = status[i] == REFUSED
+                    rest.t = state.t[i]
+                    rest.h = state.h[i]
                     unfinished += 1
                 status[i], busy = IDLE, busy - 1
             if status[i] == IDLE and first < last and budget > 0:

@@ -101,11 +101,9 @@ def series(routines: Routines, start: Number, h: Number) -> Series:
     sizes = rounding(routines, middle, centre)
     valid = can_exist(routines, centre.D, sizes) & is_covariance(routines, middle)
     keys, slots = [_key(x) for x in centre.values.flat], dict[object, int]()
-    stored, places, validity = (
-        Memory.local(2 * _PAIRS * len(keys)),
-        Memory.local(2 * _PAIRS),
-        Variables([where(valid, 1.0, 0.0)]),
-    )
+    stored = Memory.local(2 * _PAIRS * len(keys))
+    places = Memory.local(2 * _PAIRS)
+    validity = Variables([where(valid, 1.0, 0.0)])
     for i, x in enumerate([*_X[-_PAIRS:], *-_X[-_PAIRS:]]):
         places.store(i * WIDTH, middle + h * (x / 2))
     for node in loop(2 * _PAIRS * WIDTH, WIDTH):

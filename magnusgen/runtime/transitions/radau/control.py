@@ -36,13 +36,11 @@ def propagator_error(trial: Trial, total: Sums) -> float:
 @kernel
 def sums_error(trial: Trial, total: Sums) -> float:
     """The same for the step's share of Σ and b, against their totals so far."""
-    n, step, generator, high, seen = (
-        total.n,
-        trial.step,
-        trial.generators[0],
-        trial.high,
-        trial.seen,
-    )
+    n = total.n
+    step = trial.step
+    generator = trial.generators[0]
+    high = trial.high
+    seen = trial.seen
     spread, kick = scratch(n), scratch(n)
     widest = furthest = worst = 0.0
     for c in range(n):
