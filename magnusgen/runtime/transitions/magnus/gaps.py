@@ -61,8 +61,8 @@ def _linked_step(model: Model, with_fixed: bool) -> int:
     return getattr(model.linked, name)
 
 
-def _run(request: Request, task: Task, budget: float) -> Array:
-    """All items, first on this thread while the budget lasts. Returns those left unfinished."""
+def _run(request: Request, task: Task) -> Array:
+    """All items, first on this thread while a budget of steps lasts. Returns the unfinished."""
     model, total = request.model, len(task.notes)
 
     def run(items: range, stop: Array, budget: float = np.inf) -> tuple[int, Array]:
@@ -73,6 +73,7 @@ def _run(request: Request, task: Task, budget: float) -> Array:
 
     if request.stop is not None:
         return run(range(total), request.stop)[1]
+    budget = 1e5 / (2 + model.size) ** 3
     budget *= total < budget * WIDTH
     done, left = (
         run(range(total), stop_flag(), budget) if budget else (0, np.empty(0, Unfinished.dtype))
@@ -128,7 +129,7 @@ def _finish(request: Request, task: Task, paused: Array, count: int, found: Tran
         notes=notes.ravel(),
         patience=np.inf,
     )
-    refused = _run(request, rest, 0.0)["item"] // count
+    refused = _run(request, rest)["item"] // count
     _join(found.values, task.notes, items, parts.values, notes)
     overflown = ~np.isfinite(found[rows, gaps].values).all((1, 2))
     return np.append(items[refused], items[overflown])
@@ -153,9 +154,9 @@ def cross(request: Request, found: Transition, notes: Array) -> Array:
         request.jitter,
         float(_PATIENCE),
     )
-    left = _run(request, task, 1e5 / (2 + model.size) ** 3)
-    if not len(left):
-        return left["item"]
+    left = _run(request, task)
+    if np.count_nonzero(left["refused"]) == len(left):
+        return np.sort(left["item"])
     refused, paused = [left["item"][left["refused"] > 0]], left[left["refused"] == 0]
     steps = (paused["t"] - gaps.starts[paused["item"] % len(gaps.starts)]) / paused["h"]
     counts = 2 ** np.floor(np.log2((steps / _PART).clip(1, _MOST_PARTS))).astype(int)
