@@ -25,6 +25,7 @@ SUITES = {
     "start-up": ("start_up", "measure"),
     "field": ("fields", "study"),
     "grids": ("fields", "grids"),
+    "walks": ("walks", "measure"),
     "double-well": ("double_well", "measure"),
 }
 

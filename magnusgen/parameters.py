@@ -2,7 +2,9 @@
 
 import difflib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ ASSUMPTIONS: dict[str, Callable[[np.ndarray], Any]] = {
     "even": lambda x: x % 2 == 0,
     "odd": lambda x: x % 2 == 1,
 }
+BOUNDS = ("nonnegative", "nonpositive", "integer")  # those that are watched on time and on states
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Parameter:
 
 def real_array(value: object, label: str) -> np.ndarray:
     """`value` as an array of finite floats, or an error that names `label`."""
+    if hasattr(value, "units") and hasattr(value, "magnitude") or hasattr(value, "to_value"):
+        raise ValueError(f"{label} has a unit; convert it, and give the bare number")
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or value is None or np.ma.is_masked(value):
@@ -50,6 +55,7 @@ def real_array(value: object, label: str) -> np.ndarray:
     except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"{label} must be a real number or a regular array of them, not {value!r:.60}"
+            + _hint(value)
         ) from None
     if np.count_nonzero(np.isfinite(array)) < array.size:
         where = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
@@ -57,6 +63,52 @@ def real_array(value: object, label: str) -> np.ndarray:
             f"{label}{where or ''} is {array[tuple(where)]}; replace it with a finite number"
         )
     return array
+
+
+def _hint(value: object) -> str:
+    with suppress(ValueError, IndexError, TypeError):
+        first = np.asarray(value).flat[0]
+        if isinstance(first, np.datetime64 | np.timedelta64 | date | timedelta):
+            return (
+                "; turn dates into the model's unit of time, such as seconds or days, as in "
+                "(dates - dates[0]) / numpy.timedelta64(1, 's')"
+            )
+        if any(hasattr(x, "scale_factor") for x in (first, *getattr(first, "args", ()))):
+            return "; divide out its unit"
+    return ""
+
+
+def precision(value: object) -> float:
+    """The relative rounding of floats that are narrower than doubles, and else 0."""
+    with suppress(ValueError, TypeError):
+        kind = value.dtype if isinstance(value, np.ndarray) else _kind(value)
+        if kind.kind == "f" and kind.itemsize < 8:
+            return float(np.finfo(kind).eps)
+    return 0.0
+
+
+def _kind(value: object) -> np.dtype:
+    plain = isinstance(value, list | tuple | np.generic) or hasattr(value, "to_numpy")
+    return np.asarray(value).dtype if plain else np.dtype(object)
+
+
+def mended_covariance(value: Any) -> Any:
+    """A matrix of narrow floats as a covariance, if only their rounding keeps it from being one."""
+    if not (rounding := precision(value)):
+        return value
+    matrix = np.asarray(value, float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
+        return value
+    std, slack = np.sqrt(np.abs(np.diag(matrix))), 2 * len(matrix) * rounding
+    scaled = matrix / np.maximum(np.outer(std, std), 1e-300)
+    sizes, directions = np.linalg.eigh((scaled + scaled.T) / 2)
+    if np.abs(scaled - scaled.T).max() > slack or sizes[0] < -slack:
+        return value
+    if (np.abs(sizes) < slack).sum() > (std == 0).sum():
+        matrix = (
+            (directions * np.where(sizes < slack, 0, sizes)) @ directions.T * np.outer(std, std)
+        )
+    return (matrix + matrix.T) / 2
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:

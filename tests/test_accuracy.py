@@ -1,5 +1,6 @@
 """Stiff, rough and badly scaled systems under error control."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -260,3 +261,16 @@ def test_the_stable_side_of_a_saddle_is_refused_unless_noise_hides_the_error():
             call([1, -1], [0, 30])
     noisy = module.moments([1, -1], [0, 30], params={a: 1})
     assert noisy.std[-1, 0] == pytest.approx(np.sqrt(np.sinh(60) / 4 - 15))
+
+
+@pytest.mark.parametrize("depth", [8, 16, 24, 40])
+@pytest.mark.parametrize("fast", [150, 1e5])
+def test_a_mode_that_regrows_among_faster_ones_is_right_or_refused(depth, fast):
+    """It swells by exp(depth) and returns, in states that it shares with a slow and a fast one."""
+    basis = np.array([[1, 0.5, 0.3], [-0.4, 1, 0.2], [0.6, -0.7, 1]])
+    for sign in (1, -1):
+        rates = sp.diag(sign * depth * sp.pi * sp.cos(sp.pi * t), -sp.Rational(1, 10), -fast)
+        module = mg.build(mg.System(sp.Matrix(basis) * rates * sp.Matrix(np.linalg.inv(basis))))
+        with contextlib.suppress(mg.IntegrationError) if depth > 8 else contextlib.nullcontext():
+            exact = basis * np.exp([0, -0.1, -fast]) @ np.linalg.inv(basis)
+            np.testing.assert_allclose(module.transition(0, 1).S, exact, rtol=0, atol=2e-6)

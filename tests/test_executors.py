@@ -1,6 +1,7 @@
 """Runs on other processes equal the local run, bit for bit."""
 
 import multiprocessing
+import operator
 import os
 import runpy
 import signal
@@ -8,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import sympy as sp
 from distributed import Client, LocalCluster
 
 import kramers
@@ -92,3 +94,17 @@ def test_a_dask_cluster_that_loses_a_worker():
         remote = module.statistics(**call, executor=client)
     assert not victims
     assert np.array_equal(remote.mean, local.mean) and np.array_equal(remote.cov, local.cov)
+
+
+def test_a_built_module_and_its_functions_pickle(pool):
+    rate = sp.Symbol("rate")
+    module = mg.build(mg.System(-rate, params={rate: 2}))
+    copy, one = pool.submit(operator.getitem, [module], 0).result(), np.ones(1)
+    ends = [
+        copy.moments([1], [0, 1]).mean[-1],
+        pool.submit(module.moments, [1], [0, 1]).result().mean[-1],
+        pool.submit(module.step, one, 0, 1, one, module.parameters()).result(),
+    ]
+    np.testing.assert_allclose(ends, np.exp(-2))
+    swept = module.moments([1], [0, 1], params={rate: np.arange(70)}, executor=pool)
+    np.testing.assert_allclose(swept.mean[:, -1, 0], np.exp(-swept.params["rate"]))

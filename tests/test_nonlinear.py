@@ -1,11 +1,13 @@
-"""Forces, observables and first passage."""
+"""Forces and observables."""
+
+import re
+import tracemalloc
 
 import numpy as np
 import pytest
 import sympy as sp
 from scipy import stats
 from scipy.integrate import quad, solve_ivp
-from scipy.special import erfcx
 
 import magnusgen as mg
 import optical_trap
@@ -13,10 +15,6 @@ from reference import SIGMAS, fitted_order
 
 t = mg.t
 x, v, a = sp.symbols("x v a", real=True)
-
-
-def assert_fraction(found, expected, paths):
-    assert abs(found - expected) < SIGMAS * np.sqrt(expected * (1 - expected) / paths)
 
 
 def test_the_force_is_of_second_order_without_noise():
@@ -134,47 +132,6 @@ def test_jarzynskis_equality():
     assert abs(average.mean[-1] - np.sqrt(trap.K0 / trap.K1)) < SIGMAS * average.stderr[-1] < 0.003
 
 
-@pytest.mark.parametrize(
-    "parts", [{"f": 1, "until": x >= 1}, {"until": x > 1 - t}], ids=["drift", "moving barrier"]
-)
-def test_first_passage_follows_the_inverse_gaussian_law(parts):
-    module = mg.build(mg.System(0, Q=1, states=[x], **parts))
-    call = {"paths": 10**6, "seed": 0, "dt": 0.05}
-    run = module.simulate([0], [0, 0.5, 1], **call)
-    summed = module.statistics([0], [0, 0.5, 1], **call)
-    stopped = np.isfinite(run.hit_time)
-    assert stopped.mean() == pytest.approx(0.6681, rel=0.005)
-    for time in (0.12, 0.33, 1):  # not only at the ends of steps
-        assert_fraction((run.hit_time <= time).mean(), stats.invgauss.cdf(time, 1), len(stopped))
-    np.testing.assert_allclose(summed.survival, (run.hit_time[:, None] > run.t).mean(0))
-    barrier = 1 if "f" in parts else 1 - run.hit_time[stopped]
-    np.testing.assert_allclose(run.z[stopped, -1, 0], barrier, atol=1e-12)
-
-
-def test_the_mean_first_passage_time_of_an_ornstein_uhlenbeck_process():
-    module = mg.build(mg.System(-1, C=1, states=[x], until=x >= 1))
-    times = module.simulate([0], [0, 100], paths=200_000, seed=0, dt=0.01).hit_time
-    exact = quad(lambda s: np.sqrt(np.pi / 2) * erfcx(-s / np.sqrt(2)), 0, 1)[0]
-    assert abs(times.mean() - exact) < SIGMAS * stats.sem(times)
-
-
-def test_two_barriers_and_an_integral_that_stops_with_the_path():
-    model = mg.System(
-        0, Q=1, states=[x], until=sp.Abs(x) >= 1, observables={"clock": sp.Integral(1, t)}
-    )
-    run = mg.build(model).simulate([0.5], [0, 30], paths=200_000, seed=0, dt=0.05)
-    assert_fraction((run.z[:, -1, 0] > 0).mean(), 0.75, run.paths)
-    assert abs(run.hit_time.mean() - 0.75) < SIGMAS * stats.sem(run.hit_time)
-    np.testing.assert_allclose(run.observables["clock"][:, -1], run.hit_time)
-
-
-def test_a_barrier_that_noise_does_not_drive():
-    module = mg.build(mg.System([[0, 1], [0, 0]], states=[x, v], until=x >= 1))
-    run = module.simulate([[0, 3], [2, 0], [0, -1]], [0, 1], dt=0.1)
-    assert run.hit_time == pytest.approx([1 / 3, 0, np.inf])
-    assert run.z[:, -1, 0] == pytest.approx([1, 2, -1])
-
-
 def test_seeds_and_sweeps_hold_past_linear():
     model = mg.System(
         -1,
@@ -195,15 +152,6 @@ def test_seeds_and_sweeps_hold_past_linear():
         assert np.array_equal(run.observables["area"][rows], whole.observables["area"][rows])
 
 
-def test_a_barrier_may_be_written_through_any_function():
-    module = mg.build(mg.System(0, 1, Q=1, states=[x], until=sp.exp(x) >= sp.E))
-    run = module.statistics([0], [0, 1], paths=10**6, seed=0, dt=0.05)
-    assert 1 - run.survival[-1] == pytest.approx(0.6681, rel=0.005)
-    module = mg.build(mg.System(0, Q=1, states=[x], until=x**2 >= 1))
-    times = module.simulate([0], [0, 30], paths=400_000, seed=0, dt=0.05).hit_time
-    assert abs(times.mean() - 1) < SIGMAS * stats.sem(times)
-
-
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
@@ -216,3 +164,89 @@ def test_a_step_too_long_for_the_force_or_the_barrier_is_doubted(parts, message)
     with pytest.warns(mg.AccuracyWarning, match=message):
         module.statistics([0], [0, 1], paths=1000, seed=0, dt=0.1)
     module.statistics([0], [0, 1], paths=1000, seed=0, dt=5e-4)  # A warning would fail the test.
+
+
+@pytest.mark.parametrize(
+    ("parts", "end", "variance"),
+    [
+        ({"L": 0, "Q": 0.1, "force": [-100 * sp.sin(x)], "states": [x]}, 20, 5e-5),
+        ({"L": sp.diag(0, -1000), "Q": [0, 1000], "force": [v, 0], "states": [x, v]}, 1, 1),
+    ],
+    ids=["stiff", "fast noisy input"],
+)
+def test_the_warning_names_a_step_that_will_do(parts, end, variance):
+    module = mg.build(mg.System(**parts))
+    call = {"z0": 0, "times": [0, end], "paths": 2000, "seed": 0}
+    with pytest.warns(mg.AccuracyWarning, match="'x'") as warned:
+        module.statistics(**call, dt=0.1)
+    dt = float(re.search(r"dt=([\d.e-]+)", str(warned[0].message))[1])
+    found = module.statistics(**call, dt=dt).cov[-1, 0, 0]
+    assert found == pytest.approx(variance, rel=SIGMAS * np.sqrt(2 / 2000))
+
+
+def test_one_bad_value_in_a_sweep_and_a_fast_integrand_are_doubted():
+    module = mg.build(mg.System(0, Q=1, force=[-a * sp.sin(x)], states=[x], params={a: 1}))
+    with pytest.warns(mg.AccuracyWarning, match="force"):
+        module.simulate([0], [0, 20], params={a: [*np.linspace(0, 1, 500), 30]}, seed=0, dt=0.1)
+    module = mg.build(mg.System(-1000, C=1, states=[x], observables={"sum": sp.Integral(x, t)}))
+    with pytest.warns(mg.AccuracyWarning, match="integrand"):
+        module.simulate([0], [0, 1], paths=100, seed=0, dt=0.1)
+
+
+@pytest.mark.parametrize("origin", [0, 1.7e9])
+@pytest.mark.parametrize("shape", ["table", "bell", "arch"])
+def test_a_short_pulse_in_a_force_or_an_integrand_cuts_the_steps(shape, origin):
+    u = (t - (origin + 0.512)) / 1e-3
+    pulse = {
+        "table": mg.table(origin + np.array([0, 0.5003, 0.5013, 1]), [0, 1000, 0, 0], "step"),
+        "bell": sp.exp(-(u**2)) * 1e3 / np.sqrt(np.pi),
+        "arch": sp.Max(0, 1 - u**2) * 750,
+    }[shape]
+    model = mg.System(
+        0, states=[x], force=[pulse * sp.cos(x) ** 2], observables={"area": sp.Integral(pulse, t)}
+    )
+    run = mg.build(model).simulate([0], origin + np.array([0, 0.5, 1]), dt=0.01)
+    assert run.z[0, -1, 0] == pytest.approx(np.pi / 4, rel=0.03)
+    assert run.observables["area"][0, -1] == pytest.approx(
+        1, rel=1e-3 if shape == "table" else 0.02
+    )
+
+
+@pytest.mark.parametrize("drive", [0, sp.cos(t)], ids=["constant", "driven"])
+def test_a_path_is_the_same_alone_in_a_block_and_in_a_sweep(drive):
+    model = mg.System(
+        -a,
+        f=drive,
+        Q=1,
+        force=[-sp.sin(x)],
+        states=[x],
+        params={a: 1},
+        until=x**2 > (7 if drive else 5),
+        observables={"area": sp.Integral(x, t), "wave": sp.cos(a * x)},
+    )
+    module = mg.build(model)
+    call = {"z0": [0], "times": [0, 3, 70, 700], "seed": 1, "dt": 0.01, "cov0": 0.1}
+    block = module.simulate(**call, paths=40)
+    assert 0 < np.isfinite(block.hit_time).sum() < 40
+    for run, rows in [
+        (module.simulate(**call, paths=3), slice(3)),
+        (module.simulate(**call, params={a: np.tile([1, 2], 20)}), slice(0, 40, 2)),
+    ]:
+        assert np.array_equal(run.z[rows], block.z[rows])
+        assert np.array_equal(run.hit_time[rows], block.hit_time[rows])
+        for name, values in run.observables.items():
+            assert np.array_equal(values[rows], block.observables[name][rows])
+
+
+def test_a_long_driven_walk_is_right_and_takes_flat_memory():
+    push = sp.cos(t) + sp.Heaviside(t - 2000.123)
+    module = mg.build(mg.System(-1, f=push, force=[1], states=[x]))
+    times, peaks = np.array([0, 100, 1500, 2001, 3000]), []
+    for dt in (1, 0.01, 0.001):
+        tracemalloc.start()
+        z = module.simulate([1.5], times, dt=dt).z[0, :, 0]
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        exact = 1 + (np.cos(times) + np.sin(times)) / 2 - np.expm1(np.minimum(2000.123 - times, 0))
+        np.testing.assert_allclose(z, exact, rtol=0, atol=1e-7)
+    assert peaks[2] < 1.5 * peaks[1]

@@ -14,7 +14,7 @@ import pytest
 import magnusgen as mg
 from reference import ROOT
 
-SHARED = {"errors", "extras", "files", "parameters"}
+SHARED = {"errors", "extras", "files", "labelled", "parameters", "signals"}
 STAGES = ["native", "model", "call", "plan", "transitions", "laws", "paths", "result", "steppers"]
 MAY_IMPORT = {
     "model": {"model"},

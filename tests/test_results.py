@@ -3,6 +3,8 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import sympy as sp
+import xarray
 
 import kramers
 import langevin
@@ -62,3 +64,12 @@ def test_xarray_keeps_stopping_times():
 def test_models_render_as_mathematics():
     assert r"\frac{K}{m}" in langevin.model._repr_latex_()
     assert r"\partial" in sheared_field.model._repr_latex_()
+
+
+def test_any_run_saves_as_netcdf(tmp_path):
+    x, rate = sp.symbols("x γ", real=True)
+    model = mg.System(-rate, Q=1, states=[x], params={rate: 1}, observables={"-x/2": x}, name="Ω")
+    run = mg.build(model).simulate([1], [0, 1], seed=2**63 + 1)
+    run.to_xarray().to_netcdf(tmp_path / "run.nc", engine="scipy")
+    saved = xarray.load_dataset(tmp_path / "run.nc")
+    assert (int(saved.attrs["seed"]), saved["gamma"]) == (run.seed, 1)

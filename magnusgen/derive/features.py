@@ -10,7 +10,7 @@ import sympy as sp
 
 from magnusgen.derive.waves import linear_rate
 from magnusgen.model.symbols import t
-from magnusgen.model.tables import Table
+from magnusgen.model.tables import Signal, Table
 
 KINDS = ("switch", "stair", "phase", "bump", "exponent", "denominator")
 Features = dict[str, list[sp.Expr]]
@@ -107,13 +107,13 @@ def features(expressions: Iterable[sp.Expr], excluded: Collection[sp.Symbol] = (
 
 def table_spans(expressions: Iterable[sp.Basic]) -> list[tuple[str, float, float]]:
     """The tables that are read at t itself at all times, and so must cover a run."""
-    spans = set()
-    for expr in expressions:
-        nodes = sp.preorder_traversal(expr) if expr.has(Table) else ()
-        for node in nodes:
-            if isinstance(node, sp.Piecewise):
-                nodes.skip()  # type: ignore[union-attr]
-            elif isinstance(node, Table) and node.args[2] == t:
-                signal = node.args[0]
-                spans.add((signal.name, float(signal.knots[0]), float(signal.knots[-1])))
-    return sorted(spans)
+    return sorted({(x.name, *x.span) for expr in expressions for x in _always_read(expr)})
+
+
+def _always_read(node: sp.Basic) -> Iterator[Signal]:
+    if isinstance(node, Table) and node.args[2] == t:
+        yield node.args[0]
+    elif isinstance(node, sp.Piecewise):
+        yield from _always_read(node.args[0].cond)
+    elif node.has(Table) and not isinstance(node, sp.And | sp.Or):
+        yield from (x for arg in node.args for x in _always_read(arg))

@@ -12,6 +12,7 @@ from magnusgen.derive.features import Features, features, table_spans
 from magnusgen.derive.options import Options
 from magnusgen.errors import ModelError, unkeepable_mode
 from magnusgen.model.calculus import slope
+from magnusgen.model.expressions import safe_exponentials
 from magnusgen.model.field import Field
 from magnusgen.model.lattice import fourier_symbol
 from magnusgen.model.symbols import k, t
@@ -57,7 +58,7 @@ def plan_field(field: Field, options: Options) -> FieldPlan:
         options=options,
         functions=functions,
         symbols=tuple((parts[g][0], parts[g][1]) for g in functions),
-        variance_rate=slope(field.C),
+        variance_rate=safe_exponentials(slope(field.C)),
         features=_features(field, functions),
         tables=table_spans([*functions, field.f, field.C]),
     )

@@ -16,6 +16,7 @@ from magnusgen.derive import waves
 from magnusgen.derive.expansion import Expansion
 from magnusgen.errors import ModelError
 from magnusgen.model.coefficients import read
+from magnusgen.model.expressions import expression
 from magnusgen.model.symbols import h, t
 
 Word = tuple[int, ...]
@@ -30,7 +31,7 @@ def magnus_term(L: Any, k: int) -> sp.ImmutableMatrix:
     """
     if isinstance(k, bool) or not isinstance(k, Integral) or int(k) < 1:
         raise ValueError(f"k counts the Magnus terms from 1, so it cannot be {k!r:.60}")
-    drift = read(L, "L", lambda expr, label: expr)
+    drift = read(L, "L", expression)
     if drift.shape[0] != drift.shape[1]:
         raise ModelError(f"L has shape {drift.shape}; it must be square")
     return term(Expansion.of(drift), drift.shape[0], int(k))

@@ -7,12 +7,13 @@ import sympy as sp
 from scipy.sparse import csgraph
 
 from magnusgen.derive.expansion import Expansion, diffusion
-from magnusgen.derive.features import Features, features, table_spans
+from magnusgen.derive.features import Features, Piece, features, table_spans
 from magnusgen.derive.options import Options
 from magnusgen.errors import ModelError
-from magnusgen.model.calculus import slope
+from magnusgen.model.calculus import ROUGH, slope
 from magnusgen.model.coefficients import Coefficient
-from magnusgen.model.nonlinear import distances
+from magnusgen.model.expressions import safe_exponentials
+from magnusgen.model.nonlinear import Barriers, barriers
 from magnusgen.model.symbols import t
 from magnusgen.model.system import System
 
@@ -40,8 +41,25 @@ class SystemPlan:
     nonzero: dict[str, np.ndarray]  # where each part of a transition can be, unless everywhere
     forced: list[int]
     integrals: list[sp.Integral]
-    barriers: list[sp.Expr]
-    cuts: bool
+    barriers: Barriers
+    cuts: Features  # of what a path's steps must resolve
+
+    @property
+    def flat(self) -> bool:
+        """Whether every barrier is linear in the states and time."""
+        variables = {t, *self.system.states}
+        return all(
+            not d.has(*ROUGH) and slope(d, x).free_symbols.isdisjoint(variables)
+            for d in self.barriers.distances
+            for x in d.free_symbols & variables
+        )
+
+    @property
+    def steps_a_piece(self) -> int:
+        """A piece may hold a whole pulse, unless it lies between the knots of a dense table."""
+        found = [x for exprs in self.cuts.values() for x in exprs]
+        dense = [isinstance(x, Piece) and len(x.args[0].pieces.knots) > 1000 for x in found]
+        return 0 if not found else 1 if all(dense) else 8
 
 
 def plan_system(system: System, options: Options) -> SystemPlan:
@@ -59,9 +77,8 @@ def plan_system(system: System, options: Options) -> SystemPlan:
     integrals = list(
         sp.ordered(set().union(*[x.atoms(sp.Integral) for x in system.observables.values()]))
     )
-    barriers = [] if system.until is None else distances(system.until)
-    stepped = [*system._force.expressions(), *[each.function for each in integrals], *barriers]
-    jumps = features(stepped, system.states).keys() & {"switch", "stair"}
+    until = Barriers([], [], None) if system.until is None else barriers(system.until)
+    stepped = [*system._force.expressions(), *[x.function for x in integrals], *until.distances]
     drift, forcing, noise = _enlarged(system, forced)
     expansion = (
         None
@@ -76,18 +93,21 @@ def plan_system(system: System, options: Options) -> SystemPlan:
         drift=drift,
         forcing=forcing,
         noise=noise,
-        noise_rate=noise.map(slope) if kind == "C" else Coefficient(noise.shape),
+        noise_rate=noise.map(lambda x: safe_exponentials(slope(x)))
+        if kind == "C"
+        else Coefficient(noise.shape),
         constant=constant,
         expansion=expansion if commutes or options.terms <= 2 else None,
         terms=1 if commutes else options.terms,
         exact=commutes and plain,
-        features=features(linear + stepped if jumps else linear, system.states),
+        features=features(linear),
         tables=table_spans([*linear, *stepped, *system.observables.values()]),
         nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
         forced=forced,
         integrals=integrals,
-        barriers=barriers,
-        cuts=bool(jumps),
+        barriers=until,
+        # The bridge across a step takes the drift and the noise to be constant in it.
+        cuts=features(stepped + linear * bool(until.distances), system.states),
     )
 
 

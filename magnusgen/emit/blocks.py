@@ -41,8 +41,12 @@ class Layout:
 
     def table(self, signal: Signal) -> int:
         if signal not in self._tables:
-            self._tables[signal] = self.store(signal.stored())
+            self._tables[signal] = self.store(signal.pieces.stored())
         return self._tables[signal]
+
+    @property
+    def spans(self) -> list[tuple[str, float, float]]:
+        return sorted({(signal.name, *signal.span) for signal in self._tables})
 
     @property
     def data(self) -> np.ndarray:

@@ -22,6 +22,7 @@ from magnusgen.files import cache_folder, template_folder
 from magnusgen.model.base import require_model
 from magnusgen.model.field import Field
 from magnusgen.model.system import System
+from magnusgen.runtime.steppers.modules import BuiltModule
 
 
 @cache
@@ -78,7 +79,7 @@ def _imported(path: Path) -> ModuleType:
     if text != source + _seal(source):
         raise ImportError(f"{path} is damaged")
     if path.stem not in sys.modules:
-        module = ModuleType(path.stem)
+        module = BuiltModule(path.stem)
         module.__file__ = str(path)
         exec(compile(source, path, "exec"), vars(module))
         sys.modules.setdefault(path.stem, module)

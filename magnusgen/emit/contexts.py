@@ -43,6 +43,22 @@ def _expansion(layout: Layout, plan: SystemPlan) -> Bodies:
     }
 
 
+def _walk(plan: SystemPlan) -> Facts:
+    distances, strict, joined = plan.barriers
+    used = {symbol for exprs in plan.cuts.values() for x in exprs for symbol in x.free_symbols}
+    return {
+        "barriers": len(distances),
+        "until": joined,
+        "strict": strict,
+        "flat": bool(distances) and plan.flat,
+        "cuts": plan.steps_a_piece,
+        "cut_features": {kind: len(exprs) for kind, exprs in plan.cuts.items()},
+        "cut_by": tuple(i for i, x in enumerate(plan.system.params) if x in used)
+        if plan.cuts
+        else None,
+    }
+
+
 def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
     system = plan.system
     layout = Layout(list(system.params), system.states)
@@ -56,7 +72,8 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "force": lanes.rows(layout, plan, force),
         "integrands": lanes.rows(layout, plan, [each.function for each in plan.integrals]),
         "observe": lanes.observe(layout, plan),
-        "barriers": lanes.barriers(layout, plan),
+        "barriers": lanes.rows(layout, plan, plan.barriers.distances),
+        "cuts": routines.features(layout, plan.cuts),
     }
     if system._noise_kind != "none":
         bodies["noise"] = bodies["noise"] or ["pass"]
@@ -71,8 +88,7 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "forced": plan.forced,
         "integrands": len(plan.integrals),
         "observables": list(system.observables),
-        "barriers": len(plan.barriers),
-        "cuts": plan.cuts,
+        **_walk(plan),
         "varying": ["C"]
         * (system._noise_kind == "C" and any(x.has(t) for x in plan.noise.expressions())),
         "branchless": not any(_BRANCH.search(line) for name in _SAMPLED for line in bodies[name]),

@@ -9,6 +9,7 @@ import sympy as sp
 from magnusgen.derive.features import Piece
 from magnusgen.derive.integrals import Cross
 from magnusgen.errors import ModelError
+from magnusgen.model.operators import NoImaginaryPart
 from magnusgen.model.tables import Signal, Table
 
 _MATH = "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp log erf erfc"
@@ -20,7 +21,6 @@ CALLS: dict[Any, str] = {
     sp.Abs: "abs",
     sp.Heaviside: "rt.heaviside",
     sp.Ei: "rt.expi",
-    sp.loggamma: "math.lgamma",
     Cross: "rt.cross",
 }
 
@@ -38,12 +38,15 @@ FORMULAS: dict[Any, str] = {
     sp.acoth: "math.atanh(1.0 / {0})",
     sp.asech: "math.acosh(1.0 / {0})",
     sp.acsch: "math.asinh(1.0 / {0})",
+    sp.loggamma: "rt.where({0} > 0.0, math.lgamma({0}), math.nan)",  # It is complex left of 0.
+    NoImaginaryPart: "rt.where({0} == {0}, 0.0, math.nan)",
     sp.factorial: "rt.gamma({0} + 1.0)",
     sp.ceiling: "-rt.floor(-{0})",
     sp.frac: "{0} - rt.floor({0})",
     sp.Mod: "{0} - {1} * rt.floor({0} / {1})",  # by the same floor that finds its jumps
 }
 
+_TOTAL = (sp.sin, sp.cos, sp.exp, sp.tanh, sp.Abs, sp.Mod, sp.floor, sp.frac)  # never NaN
 CHOICE, LOGIC, SUM, PRODUCT, POWER, ATOM = range(6)  # from the loosest binding to the tightest
 Text = tuple[str, int]
 _BRANCHES = 32  # Up to this many are all evaluated, which lets lanes share the code.
@@ -61,6 +64,40 @@ def literal(number: Any) -> str:
 
 def _is_divisor(power: sp.Pow) -> bool:
     return bool(power.exp.is_Number and power.exp.is_negative)
+
+
+def _without_overflow(x: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
+    """(m, y) for which log x = m + log y, and no exponential in y exceeds 1."""
+    if isinstance(x, sp.cosh):
+        size = sp.Abs(x.args[0], evaluate=False)
+        return size, (1 + sp.exp(-2 * size, evaluate=False)) / 2
+    terms = [
+        sp.sift(sp.Mul.make_args(term), lambda y: isinstance(y, sp.exp), binary=True)
+        for term in sp.Add.make_args(x)
+    ]
+    exponents = [sp.Add(*[y.exp for y in inner]) for inner, _ in terms]
+    if len(set(exponents)) < 2 or not any(u.free_symbols for u in exponents):
+        return None
+    largest = sp.Max(*exponents, evaluate=False)
+    scaled = (sp.exp(u - largest, evaluate=False) for u in exponents)
+    return largest, sp.Add(
+        *[sp.Mul(y, *outer) for y, (_, outer) in zip(scaled, terms, strict=True)]
+    )
+
+
+def _unless_undefined(condition: Any) -> Any:
+    """The condition, with each comparison true where a side is NaN."""
+    if not condition.is_Relational:
+        normal = condition.to_nnf(simplify=False)
+        parts = tuple(map(_unless_undefined, normal.args))
+        return condition if parts == normal.args else normal.func(*parts)
+    sides = [
+        side
+        for side in condition.args
+        if any(not isinstance(x, _TOTAL) for x in side.atoms(sp.Function))
+        or any(not (x.exp.is_integer or x.base.is_nonnegative) for x in side.atoms(sp.Pow))
+    ]
+    return sp.Or(condition, *[sp.Ne(NoImaginaryPart(x), 0, evaluate=False) for x in sides])
 
 
 class Printer:
@@ -92,6 +129,8 @@ class Printer:
             return self._condition(node), LOGIC
         if isinstance(node, sp.Piecewise):
             return self._piecewise(node.args)
+        if isinstance(node, sp.log) and (shifted := _without_overflow(node.args[0])):
+            return f"{self(shifted[0], SUM)} + math.log({self(shifted[1])})", CHOICE
         if type(node) in FORMULAS:
             return FORMULAS[type(node)].format(*[self(arg, POWER) for arg in node.args]), CHOICE
         return self._call(node), ATOM
@@ -108,6 +147,8 @@ class Printer:
             return f"rt.table_piece(p, {self._offset(args[0])}, {self(args[1])})"
         if isinstance(node, sp.polygamma) and args[0] == 0:
             return f"rt.digamma({self(args[1])})"
+        if isinstance(node, sp.polygamma) and args[0] in range(1, 100):
+            return f"rt.polygamma({args[0]}, {self(args[1])})"
         raise ModelError(
             f"{type(node).__name__} cannot be compiled, in {str(node):.80}; rewrite it in "
             "elementary, error, gamma or Bessel functions, or sample it with table()"
@@ -169,8 +210,10 @@ class Printer:
         for value, when in reversed(branches):
             if when is sp.true:
                 text = self(value, SUM)
-            else:
-                text = form.format(when=self(when, LOGIC), value=self(value, SUM), rest=text)
+                continue
+            if (hopeful := _unless_undefined(when)) != when:
+                text = f"rt.where({self(hopeful, LOGIC)}, math.nan, {text})"
+            text = form.format(when=self(when, LOGIC), value=self(value, SUM), rest=text)
         return text, ATOM if few and branches[0][1] is not sp.true else CHOICE
 
     def _condition(self, node: Any) -> str:

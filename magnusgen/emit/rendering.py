@@ -82,7 +82,9 @@ def render(model: System | Field, options: Options) -> Rendered:
     facts = {
         "name": model.name,
         **facts,
+        "assumed": model._assumed,
         "tables": plan.tables,
+        "other_tables": [span for span in layout.spans if span not in plan.tables],
         "data": data.tolist() if data.size <= _INLINE else [],
     }
     arguments = {

@@ -15,11 +15,12 @@ class Definition:
 
     name: str
     _parameters: dict[sp.Symbol, Parameter]
+    _assumed: dict[str, list[str]]  # of time and the states, by name
 
     def _set(self, **attributes: Any) -> None:
         if not isinstance(attributes["name"], str):
             raise ModelError(f"name must be a string, not {attributes['name']!r:.60}")
-        vars(self).update(attributes)
+        vars(self).update(attributes, name=str(attributes["name"]))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable; make a new one")

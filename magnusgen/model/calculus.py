@@ -15,6 +15,8 @@ def slope(expr: sp.Expr, x: sp.Symbol = t) -> sp.Expr:
         return sp.S.One
     if x not in expr.free_symbols or isinstance(expr, _FLAT):
         return sp.S.Zero
+    if isinstance(expr, Table) and expr.args[1] + 1 >= expr.args[0].pieces.terms.shape[1]:
+        return sp.S.Zero
     if isinstance(expr, sp.Piecewise):
         return sp.Piecewise(*[(slope(value, x), when) for value, when in expr.args])
     args = expr.args
@@ -43,28 +45,35 @@ def _partial(expr: sp.Expr, i: int) -> sp.Expr:
     return expr.fdiff(i + 1) if isinstance(expr, sp.Function) else sp.Derivative(expr, args[i])
 
 
-def may_jump(expr: sp.Expr) -> bool:
-    """Whether `expr` holds a function of time that can be discontinuous."""
-    for node in expr.atoms(sp.Function):
-        if t not in node.free_symbols:
-            continue
-        if isinstance(node, (*_FLAT, sp.Mod, sp.frac)):
-            return True
-        if isinstance(node, sp.Piecewise) and not _is_continuous(node):
-            return True
-        if isinstance(node, Table) and node.args[0].pieces.shape[1] == node.args[1] + 1:
-            return True
-    return False
+def may_jump(expr: sp.Expr, x: sp.Symbol = t) -> bool:
+    """Whether `expr` can be discontinuous in x. Pieces that meet at a bound on x are recognised."""
+    rough = [node for node in expr.atoms(sp.Function, sp.Rel) if x in node.free_symbols]
+    stairs = sp.floor, sp.ceiling, sp.Mod, sp.frac
+    if any(isinstance(y, stairs) or (isinstance(y, Table) and y.roughness >= 0) for y in rough):
+        return True
+    switches = {y: y.lhs - y.rhs for y in rough if y.is_Relational}
+    switches |= {y: y.args[0] for y in rough if isinstance(y, sp.sign | sp.Heaviside)}
+    rates = {y: slope(argument, x) for y, argument in switches.items()}
+    if any(rate.has(x) or rate == 0 for rate in rates.values()):
+        return True
+    bounds = {y: sp.expand(x - switches[y] / rates[y]) for y in switches}
+
+    def beside(bound: sp.Expr, side: int) -> sp.Expr:
+        decided = {
+            y: y.func(side * rates[y], *([0] if y.is_Relational else y.args[1:]))
+            for y in switches
+            if bounds[y] == bound
+        }
+        return expr.xreplace(decided).subs(x, bound)
+
+    return any(not _same(beside(bound, -1), beside(bound, 1)) for bound in set(bounds.values()))
 
 
-def _is_continuous(expr: sp.Piecewise) -> bool:
-    """Recognises pieces that meet at bounds on t itself."""
-    for (value, when), (following, _) in zip(expr.args, expr.args[1:], strict=False):
-        if not (isinstance(when, sp.Lt | sp.Le) and when.lhs == t and not when.rhs.has(t)):
-            return False
-        if tidy((value - following).xreplace({t: when.rhs})) != 0:
-            return False
-    return True
+def _same(a: sp.Expr, b: sp.Expr) -> bool:
+    difference = tidy(a - b)
+    if difference.is_number and difference.is_finite and a.is_number:
+        return bool(abs(difference) <= 1e-14 * abs(a))
+    return bool(difference == 0)
 
 
 def tidy(expr: sp.Expr) -> sp.Expr:

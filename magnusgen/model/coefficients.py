@@ -17,7 +17,7 @@ MAX_STATES = 4096
 _SYMBOLIC = 256  # Numeric matrices with more nonzeros than this never become sympy objects.
 
 Index = tuple[int, int]
-Bind = Callable[[sp.Expr, str], sp.Expr]
+Bind = Callable[[Any, str], sp.Expr]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def read(value: Any, label: str, bind: Bind, *, vector: bool = False) -> Coeffic
         key = entry if isinstance(entry, sp.Basic) else (i, j)
         if key not in seen:
             where = f"{label}[{i}]" if vector else f"{label}[{i}, {j}]"
-            seen[key] = bind(expression(entry, where), where)
+            seen[key] = bind(entry, where)
         if not (seen[key].is_Number and seen[key].is_zero):
             entries[i, j] = seen[key]
     bulk = tuple((bind(factor, label), part) for factor, part in value.bulk)
@@ -105,13 +105,15 @@ def read(value: Any, label: str, bind: Bind, *, vector: bool = False) -> Coeffic
 
 
 def _array(value: Any, label: str) -> np.ndarray:
+    if hasattr(value, "magnitude") or hasattr(value, "to_value"):
+        raise ModelError(f"{label} has a unit; choose units, and give the bare numbers")
     if isinstance(value, sp.MatrixExpr):
         value = value.as_explicit().tolist()
     numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
     if np.ma.is_masked(value):
         raise ModelError(f"{label} has masked entries; fill them with finite numbers")
     try:
-        array = np.asarray(value) if numeric else np.array(value, dtype=object)
+        array = np.asarray(value, _native(value)) if numeric else np.array(value, dtype=object)
     except ValueError:
         array = np.empty((0, 0))
     ragged = not numeric and any(isinstance(x, list | tuple) for x in array.flat)
@@ -124,6 +126,10 @@ def _array(value: Any, label: str) -> np.ndarray:
     ):
         array = array.astype(float)
     return array.reshape(-1, 1) if array.ndim < 2 else array
+
+
+def _native(array: np.ndarray) -> type:
+    return float if array.dtype.kind == "f" else np.int64
 
 
 def _require_size(shape: tuple[int, ...], label: str) -> None:

@@ -1,45 +1,65 @@
 """Reading one expression: what is refused, and what is rewritten so that floats can hold it."""
 
 import numbers
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
+from sympy.matrices.expressions.matexpr import MatrixElement
 
 from magnusgen.errors import ModelError
+from magnusgen.model.operators import KICK, OPERATORS, carried_out
 from magnusgen.model.symbols import t
+from magnusgen.model.tables import Table
 
 
-def expression(value: Any, label: str) -> sp.Expr:
+def expression(value: Any, label: str, states: Collection[str] = ()) -> sp.Expr:
     """`value` as a real, finite sympy expression in which any symbol named t is time."""
+    expr = plain(sympified(value, label))
+    if expr.has(*OPERATORS):
+        expr = expr.replace(
+            lambda x: isinstance(x, OPERATORS), lambda x: carried_out(x, label, states)
+        )
+        expr = plain(expr)
+    for table in expr.atoms(Table):
+        if table.roughness > 0:
+            raise ModelError(f"{label} holds {table}, the derivative of a jump, {KICK}")
+    _require_real(expr, label)
+    return safe_exponentials(expr)
+
+
+def sympified(value: Any, label: str) -> sp.Expr:
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
-        value = value.item()
+        value = float(value) if value.dtype.kind == "f" else value.item()
     if isinstance(value, numbers.Number) and not isinstance(value, sp.Basic):
         value = sp.sympify(int(value) if isinstance(value, bool) else value)
+    if hasattr(value, "magnitude") or (isinstance(value, sp.Expr) and _has_unit(value)):
+        raise ModelError(f"{label} = {value} has a unit; choose units, and give the bare numbers")
     if not isinstance(value, sp.Expr) or value.is_Matrix:
         hint = "; text is not parsed, so use sympy.sympify" if isinstance(value, str) else ""
         raise ModelError(f"{label} must be a number or a sympy expression, not {value!r:.60}{hint}")
-    expr = with_time(value)
-    if expr.has(sp.Derivative, sp.Sum, sp.Product, sp.Subs):
-        expr = expr.replace(_is_unevaluated, _evaluated)
-    if expr.has(sp.re, sp.im, sp.conjugate) and not expr.has(sp.I):
-        expr = expr.replace(sp.re, sp.Id).replace(sp.conjugate, sp.Id).replace(sp.im, lambda _: 0)
-    _require_real(expr, label)
-    return _safe_exponentials(expr) if expr.has(sp.exp) else expr
+    return value
 
 
-def with_time(expr: Any) -> Any:
-    return expr.xreplace({s: t for s in expr.atoms(sp.Symbol) if s.name == "t" and s != t})
+def _has_unit(expr: sp.Expr) -> bool:
+    return any(hasattr(atom, "scale_factor") for atom in expr.atoms(sp.AtomicExpr))
 
 
-def _is_unevaluated(node: sp.Basic) -> bool:
-    return isinstance(node, sp.Derivative | sp.Sum | sp.Product | sp.Subs)
-
-
-def _evaluated(node: Any) -> sp.Expr:
-    limits = getattr(node, "limits", ())
-    return node.doit() if all((high - low).is_Integer for _, low, high in limits) else node
+def plain(expr: Any) -> Any:
+    """With our t, a symbol for each entry such as `k[0]`, and floats with a double's digits."""
+    changes = {}
+    for node in expr.atoms(sp.Symbol, sp.Float, sp.Indexed, MatrixElement):
+        if node.is_Float and node._prec < 53:  # Sympy would round its sums to as few.
+            changes[node] = sp.Float(float(node))
+        elif isinstance(node, sp.Symbol) and node.name == "t" and node != t:
+            changes[node] = t
+        elif isinstance(node, sp.Indexed | MatrixElement) and all(
+            i.is_Integer for i in node.args[1:]
+        ):
+            changes[node] = sp.Symbol(str(node), **node.assumptions0)
+    return expr.xreplace(changes)
 
 
 def _require_real(expr: sp.Expr, label: str) -> None:
@@ -66,7 +86,10 @@ def require_defined(expr: sp.Basic, label: str) -> None:
         )
 
 
-def _safe_exponentials(expr: sp.Expr) -> sp.Expr:
+def safe_exponentials(expr: sp.Expr) -> sp.Expr:
+    if not expr.has(sp.exp):
+        return expr
+
     def holds_one(node: sp.Basic) -> bool:
         return bool(node.is_Mul) and any(isinstance(arg, sp.exp) for arg in node.args)
 

@@ -11,10 +11,10 @@ from magnusgen.errors import ModelError
 from magnusgen.model import lattice
 from magnusgen.model.base import Definition
 from magnusgen.model.calculus import tidy
-from magnusgen.model.expressions import expression
+from magnusgen.model.expressions import expression, sympified
 from magnusgen.model.lattice import Axis, Orders
 from magnusgen.model.noise import value_of
-from magnusgen.model.scope import Scope, name_of
+from magnusgen.model.scope import Scope, declared_name
 from magnusgen.model.symbols import Wavenumber, t
 from magnusgen.model.system import System
 from magnusgen.parameters import real_array
@@ -51,29 +51,38 @@ class Field(Definition):
         L: Any,
         f: Any = None,
         *,
-        C: Any,
+        C: Any = None,
         grid: Mapping[Any, tuple[float, int]],
         space: str = "fd2",
         params: Mapping[Any, Any] | None = None,
         name: str = "field",
+        **others: Any,
     ) -> None:
+        if unknown := sorted(others.keys() - {"Q", "QQT"}):
+            raise TypeError(f"Field takes no {unknown[0]}=; to_system() gives a System, which may")
+        if others or C is None:
+            raise TypeError(
+                "a Field's noise is given as C, the variance that each Fourier mode keeps; for a "
+                "mode that decays at the rate r under noise Q, that is C = Q²/(2r), and 0 is none"
+            )
         if space not in SPACES:
             raise ModelError(f"space must be one of {SPACES}, not {space!r:.60}")
         names = _coordinates(w, grid)
         scope = Scope(params, grid, "coordinate")
-        operator = expression(L, "L")
+        operator = expression(scope.symbolic(sympified(L, "L")), "L")
         terms = _terms(operator, expression(w, "w"), names)
         homogeneous = "C is a Fourier mode's variance, so use the wavenumber k(x) instead"
         self._set(
             name=name,
             w=w,
             L=operator,
-            space=space,
+            space=str(space),
             _terms={orders: scope.bind(c, "L", variables=None) for orders, c in terms.items()},
-            f=scope.bind(expression(0 if f is None else f, "f"), "f", variables=None),
-            C=scope.bind(expression(C, "C"), "C", variables=homogeneous, wavenumbers=True),
+            f=scope.bind(0 if f is None else f, "f", variables=None),
+            C=scope.bind(C, "C", variables=homogeneous, wavenumbers=True),
             _axes=tuple(map(_axis, scope.variables(), grid.values())),
             _parameters=scope.parameters(),
+            _assumed=scope.assumed(["t"]),
         )
         _require_variance(self.C, self.params)
 
@@ -96,14 +105,16 @@ class Field(Definition):
             C=lattice.covariance(self.C, self._axes),
             params=self.params,
             name=self.name,
-        )
+        )._assuming(self._assumed)
 
     def _parts(self) -> dict[str, Any]:
         return {rf"\partial_t {sp.latex(self.w)} - \text{{noise}}": self.L + self.f, "C": self.C}
 
     def _fingerprint(self) -> str:
         mathematics = sp.srepr([*self._terms.items(), self.f, self.C])
-        return repr((self.name, mathematics, self._axes, self.space, self._parameters))
+        return repr(
+            (self.name, mathematics, self._axes, self.space, self._parameters, self._assumed)
+        )
 
     def __repr__(self) -> str:
         grid = "×".join(map(str, self.shape))
@@ -117,7 +128,7 @@ def _coordinates(w: Any, grid: Any) -> list[str]:
         )
     if not isinstance(grid, Mapping) or not 1 <= len(grid) <= 3:
         raise ModelError(f"grid must map 1 to 3 coordinates to (length, points), not {grid!r:.60}")
-    names = [name_of(key, "coordinates") for key in grid]
+    names = [declared_name(key, "coordinates") for key in grid]
     if sorted(names) != sorted(arg.name for arg in w.args if arg.name != "t"):
         raise ModelError(f"grid has the coordinates {names}, and the field is {w}; make them agree")
     return names

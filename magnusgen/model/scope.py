@@ -1,50 +1,86 @@
 """Which symbols a model may use. Symbols are told apart by name."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.matrices.expressions.matexpr import MatrixElement
 
 from magnusgen.errors import ModelError
-from magnusgen.model.expressions import require_defined
+from magnusgen.labelled import is_table, name_of
+from magnusgen.model.expressions import expression, plain, require_defined, sympified
 from magnusgen.model.symbols import Own, Wavenumber, t
-from magnusgen.parameters import ASSUMPTIONS, Parameter, unknown_name
+from magnusgen.parameters import ASSUMPTIONS, BOUNDS, Parameter, unknown_name
 
 
-def name_of(key: Any, label: str) -> str:
-    if not isinstance(key, str | sp.Symbol):
+def declared_name(key: Any, label: str) -> str:
+    if not isinstance(
+        key, str | sp.Symbol | sp.Indexed | MatrixElement | AppliedUndef | sp.Derivative
+    ):
         raise ModelError(f"{label} must be symbols or strings, not {key!r:.60}")
-    name = key if isinstance(key, str) else key.name
-    if name == "t":
+    if name_of(key) == "t":
         raise ModelError(f"{label} cannot include t, which is time; choose another name")
-    return str(name)
+    return name_of(key)
+
+
+def _entries(key: Any, value: Any) -> Iterator[tuple[Any, Any]]:
+    """A matrix or an array of parameters is its entries."""
+    if not isinstance(key, sp.MatrixSymbol | sp.IndexedBase):
+        yield key, value
+        return
+    array = np.array(value.tolist() if hasattr(value, "tolist") else value, object)
+    shape = tuple(map(int, key.shape)) if key.shape else array.shape
+    if not shape or np.squeeze(array).shape != np.squeeze(np.empty(shape)).shape:
+        raise ModelError(
+            f"the default of {key} has shape {array.shape}; give an array of {shape or 'values'}"
+        )
+    yield from ((key[at], x) for at, x in np.ndenumerate(array.reshape(shape)))
 
 
 class Scope:
     """A model's parameters and variables: its states, or a field's coordinates."""
 
     def __init__(self, params: Any, variables: Iterable[Any], kind: str) -> None:
-        if not isinstance(params, Mapping | None):
+        if not (isinstance(params, Mapping | None) or is_table(params)):
             raise ModelError(f"params must map symbols to default values, not {params!r:.60}")
         self._kind = kind
         self._defaults: dict[str, Any] = {}
         self._symbols: dict[str, sp.Symbol] = {}
         self._assumed: dict[str, set[str]] = {}
+        self._functions: dict[sp.Expr, sp.Symbol] = {}  # variables that were given as q(t) or q'(t)
         self._variables: list[str] = []
         for key in variables:
             self._variables.append(self._declare(key, f"{kind}s"))
-        for key, value in (params or {}).items():
-            self._defaults[self._declare(key, "params")] = value
+        for given in () if params is None else params.items():
+            for key, value in _entries(*given):
+                self._defaults[self._declare(key, "params")] = value
 
     def _declare(self, key: Any, label: str) -> str:
-        name = name_of(key, label)
+        name = declared_name(key, label)
         if name in self._defaults or name in self._variables:
             raise ModelError(
                 f"{name!r} is declared twice among the {self._kind}s and params; rename one"
             )
-        if isinstance(key, sp.Symbol):
-            self._met(key)
+        if isinstance(key, AppliedUndef | sp.Derivative):
+            self._functions[plain(key)] = self._symbol(name)
+        elif not isinstance(key, str):
+            self._met(plain(key))
         return name
+
+    def symbolic(self, expr: Any) -> Any:
+        """With a symbol for each variable. Notes what sympy has assumed of time."""
+        for time in (x for x in expr.atoms(sp.Symbol) if x.name == "t" and x != t):
+            self._assumed.setdefault("t", set()).update(
+                x for x in BOUNDS if getattr(time, f"is_{x}")
+            )
+        return plain(expr).xreplace(self._functions)
+
+    def assumed(self, names: Iterable[str]) -> dict[str, list[str]]:
+        """What sympy may have used of these symbols, and a run could violate."""
+        found = {name: [x for x in BOUNDS if x in self._assumed.get(name, ())] for name in names}
+        return {name: bounds for name, bounds in found.items() if bounds}
 
     def _met(self, symbol: sp.Symbol) -> sp.Symbol:
         assumed = self._assumed.setdefault(symbol.name, set())
@@ -53,13 +89,15 @@ class Scope:
             raise ModelError(
                 f"the symbol {symbol.name!r} is declared not real; declare it real=True"
             )
-        plain = sp.Symbol(symbol.name, real=True) if isinstance(symbol, Own) else symbol
-        return self._symbols.setdefault(symbol.name, plain)
+        own = sp.Symbol(symbol.name, real=True) if isinstance(symbol, Own) else symbol
+        return self._symbols.setdefault(symbol.name, own)
 
     def bind(
         self, expr: Any, label: str, *, variables: str | None, wavenumbers: bool = False
     ) -> Any:
         """`expr` in the scope's own symbols. `variables`, if given, says why none may occur."""
+        states = self._variables if self._kind == "state" else ()
+        expr = expression(self.symbolic(sympified(expr, label)), label, states)
         require_defined(expr, label)
         replacements = {}
         for symbol in sorted(expr.free_symbols - {t}, key=sp.default_sort_key):

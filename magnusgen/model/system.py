@@ -9,14 +9,20 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from magnusgen.errors import ModelError
+from magnusgen.labelled import by_name, is_table, name_of
 from magnusgen.model import frames
 from magnusgen.model.base import Definition
 from magnusgen.model.coefficients import Bind, Coefficient, read
 from magnusgen.model.noise import require_possible, symmetrised
 from magnusgen.model.nonlinear import read_observables, read_until
 from magnusgen.model.scope import Scope
+from magnusgen.parameters import mended_covariance
 
 _LINEAR = "L, f and the noise depend on t and the parameters only; put nonlinear drift in force="
+_ADDITIVE = (
+    "that is multiplicative noise, and only additive noise is supported; "
+    "a change of variable, such as to log x, may make it so"
+)
 DISPLAYED = 12  # Larger matrices are not written out.
 
 
@@ -65,27 +71,33 @@ class System(Definition):
         if len(given) > 1:
             raise ModelError(f"{' and '.join(given)} each set the noise; give only one of them")
         kind = next(iter(given), "none")
-        scope = Scope(params, _listed(states), "state")
+        if states is None and is_table(L) and all(isinstance(x, str) for x in L.axes[0]):
+            states = list(L.axes[0])
+        states = None if states is None else _listed(states)
+        scope = Scope(params, states or (), "state")
+        names = [state.name for state in scope.variables()]
+        L, f, force = _named(L, names, "L"), _named(f, names, "f"), _named(force, names, "force")
         linear, free = partial(scope.bind, variables=_LINEAR), partial(scope.bind, variables=None)
-        drift = read(L, "L", linear)
+        drift, nonlinear = read(L, "L", linear), observables or not (force is None is until)
         n = drift.shape[0]
         if drift.shape != (n, n):
             raise ModelError(f"L has shape {drift.shape}; it must be square, a row for each state")
-        if states is not None and len(_listed(states)) != n:
-            raise ModelError(
-                f"states has {len(_listed(states))} names and L {n} rows; name each once"
-            )
+        if states is not None and len(states) != n:
+            raise ModelError(f"states has {len(states)} names and L {n} rows; name each once")
+        additive = partial(scope.bind, variables=_ADDITIVE)
+        noise = _noise(_named(given[kind], names, kind), kind, n, additive) if given else None
         self._set(
             name=name,
             _drift=drift,
             _forcing=_vector(f, "f", n, linear),
-            _noise=_noise(given[kind], kind, n, linear) if given else Coefficient((n, 0)),
+            _noise=Coefficient((n, 0)) if noise is None else noise,
             _noise_kind=kind,
             _force=_vector(force, "force", n, free),
             _observables=read_observables(observables, free),
             until=read_until(until, free),
             states=scope.variables() or tuple(sp.Dummy(f"z{i}", real=True) for i in range(n)),
             _parameters=scope.parameters(),
+            _assumed=scope.assumed(["t", *(names if nonlinear else ())]),
         )
         if kind in ("C", "QQT"):
             self._set(name=name, _noise=symmetrised(self._noise, kind, self.params))
@@ -129,7 +141,7 @@ class System(Definition):
     ) -> "System":
         """The same process in the frame z̃ = R(t) z. `params` adds those that only R uses."""
         merged = {symbol.name: (symbol, value) for symbol, value in self.params.items()}
-        merged |= {getattr(key, "name", key): (key, value) for key, value in (params or {}).items()}
+        merged |= {name_of(key): (key, value) for key, value in (params or {}).items()}
         defaults = dict(merged.values())
         named = None if isinstance(self.states[0], sp.Dummy) else self.states
         scope = Scope(defaults, named or (), "state")
@@ -137,7 +149,13 @@ class System(Definition):
         if frame.shape != (self.n, self.n):
             raise ModelError(f"R has shape {frame.shape}; expected {(self.n, self.n)}, as L has")
         moved = frames.transformed(self, frame.matrix)
-        return System(**moved, params=defaults, states=named, name=name or self.name)
+        system = System(**moved, params=defaults, states=named, name=name or self.name)
+        return system._assuming(self._assumed)._assuming(scope.assumed(["t"]))
+
+    def _assuming(self, assumed: Mapping[str, list[str]]) -> "System":
+        """Pass on to a new system what was assumed of time in the one that it is made from."""
+        self._assumed.update({"t": assumed["t"]} if "t" in assumed else {})
+        return self
 
     def _parts(self) -> dict[str, Any]:
         if self.n > DISPLAYED:
@@ -150,7 +168,9 @@ class System(Definition):
         matrices = [m.fingerprint() for m in (self._drift, self._forcing, self._noise, self._force)]
         rest = sp.srepr([*self._observables.items(), self.until])
         names = [state.name for state in self.states]
-        return repr((self.name, self._noise_kind, matrices, rest, names, self._parameters))
+        return repr(
+            (self.name, self._noise_kind, matrices, rest, names, self._parameters, self._assumed)
+        )
 
     def __repr__(self) -> str:
         noise = "no noise" if self._noise_kind == "none" else f"noise from {self._noise_kind}"
@@ -158,13 +178,25 @@ class System(Definition):
 
 
 def _listed(states: Any) -> list[Any]:
-    if isinstance(states, str | sp.Symbol):
+    if isinstance(states, sp.MatrixExpr):
+        return list(states.as_explicit())
+    if isinstance(states, str | sp.Expr):
         return [states]
     if isinstance(states, set | frozenset) or not (
         states is None or sp.utilities.iterables.iterable(states)
     ):
         raise ModelError(f"states must be a list of names or symbols, in order, not {states!r:.60}")
     return [] if states is None else list(states)
+
+
+def _named(value: Any, names: list[str], label: str) -> Any:
+    """A dict may leave out the states whose entry is zero."""
+    if isinstance(value, Mapping):
+        value = dict.fromkeys(names, 0) | {name_of(key): x for key, x in value.items()}
+    try:
+        return by_name(value, names, label, (0, 1) if label in ("L", "C", "QQT") else (0,))
+    except ValueError as error:
+        raise ModelError(str(error)) from None
 
 
 def _vector(value: Any, label: str, n: int, bind: Bind) -> Coefficient:
@@ -175,7 +207,7 @@ def _vector(value: Any, label: str, n: int, bind: Bind) -> Coefficient:
 
 
 def _noise(value: Any, kind: str, n: int, bind: Bind) -> Coefficient:
-    noise = read(value, kind, bind)
+    noise = read(value if kind == "Q" else mended_covariance(value), kind, bind)
     if noise.shape[0] != n or (kind != "Q" and noise.shape[1] != n):
         expected = f"{n} rows, one a state" if kind == "Q" else f"({n}, {n}), as L has"
         raise ModelError(f"{kind} has shape {noise.shape}; expected {expected}; see sympy.diag")

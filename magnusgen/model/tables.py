@@ -8,29 +8,26 @@ import sympy as sp
 
 from magnusgen.errors import ModelError
 from magnusgen.model.symbols import t
-from magnusgen.parameters import real_array
-
-KINDS = ("linear", "step", "cubic")
+from magnusgen.signals import KINDS, Pieces, interpolant, slack
 
 
 class Signal(sp.AtomicExpr):
-    """A piecewise polynomial. Row i of `pieces` is about knot i, highest power first."""
+    """A named piecewise polynomial."""
 
     is_number = False
     is_commutative = True
     name: str
-    knots: np.ndarray
-    pieces: np.ndarray
+    pieces: Pieces
     digest: str
 
-    def __new__(cls, name: str, knots: np.ndarray, pieces: np.ndarray) -> "Signal":
+    def __new__(cls, name: str, pieces: Pieces) -> "Signal":
         signal = super().__new__(cls)
-        signal.name, signal.knots, signal.pieces = name, knots, pieces
-        signal.digest = hashlib.sha256(knots.tobytes() + pieces.tobytes()).hexdigest()
+        signal.name, signal.pieces = name, pieces
+        signal.digest = hashlib.sha256(pieces.stored().tobytes()).hexdigest()
         return signal
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return self.name, self.knots, self.pieces
+        return self.name, self.pieces
 
     def _hashable_content(self) -> tuple[str, str]:
         return self.name, self.digest
@@ -41,10 +38,18 @@ class Signal(sp.AtomicExpr):
     def _sympyrepr(self, printer: Any) -> str:
         return f"Signal({self.name!r}, {self.digest})"
 
-    def stored(self) -> np.ndarray:
-        """The layout that `runtime.table` reads."""
-        header = [len(self.knots), self.pieces.shape[1] - 1]
-        return np.concatenate([header, self.knots, self.pieces.ravel()])
+    @property
+    def span(self) -> tuple[float, float]:
+        return float(self.pieces.knots[0]), float(self.pieces.knots[-1])
+
+    def integral(self) -> "Signal":
+        """From the first knot."""
+        knots, terms, smooth = self.pieces
+        raised = np.pad(
+            terms[: len(knots) - 1] / np.arange(terms.shape[1], 0, -1), [(0, 0), (0, 1)]
+        )
+        raised[1:, -1] = np.cumsum(np.polyval(raised.T, np.diff(knots)))[:-1]
+        return Signal(self.name, Pieces(knots, raised, smooth + 1))
 
 
 class Table(sp.Function):
@@ -54,16 +59,19 @@ class Table(sp.Function):
 
     @classmethod
     def eval(cls, signal: Signal, order: sp.Integer, x: sp.Expr) -> sp.Expr | None:
-        if order >= signal.pieces.shape[1]:
-            return sp.S.Zero
-        if not x.is_number:
+        (knots, terms, smooth), (first, last) = signal.pieces, signal.span
+        if not x.is_number or order > smooth:
             return None
-        at = float(x)
-        if not signal.knots[0] <= at <= signal.knots[-1]:
-            return sp.nan
-        i = min(int(np.searchsorted(signal.knots, at, "right")), len(signal.pieces)) - 1
-        piece = np.polyder(signal.pieces[i], int(order))
-        return sp.Float(float(np.polyval(piece, at - signal.knots[i])))
+        at = min(max(float(x), first), last)
+        if abs(at - float(x)) > slack(first, last):
+            return None  # A run that reads it is refused.
+        i = min(int(np.searchsorted(knots, at, "right")), len(terms)) - 1
+        return sp.Float(float(np.polyval(np.polyder(terms[i], int(order)), at - knots[i])))
+
+    @property
+    def roughness(self) -> int:
+        """0 if it jumps, less if it is continuous, and more if it is the derivative of a jump."""
+        return int(self.args[1]) - self.args[0].pieces.smooth
 
     def fdiff(self, argindex: int = 3) -> sp.Expr:
         signal, order, x = self.args
@@ -83,33 +91,10 @@ def table(times: Any, values: Any, kind: str = "linear", *, name: str | None = N
     """A measured signal as a function of `t`, for use in any expression.
 
     `kind` is "linear", "step" (each value holds until the next time) or "cubic" (a not-a-knot
-    spline). `name` appears in messages; by default it is that of a pandas column.
+    spline). A repeated time is a jump.
+    `name` appears in messages; by default it is that of a pandas column.
     """
     name = str(name or getattr(values, "name", None) or "table")
     if kind not in KINDS:
         raise ModelError(f"table {name!r}: kind must be one of {KINDS}, not {kind!r}")
-    try:
-        x, y = real_array(times, "times").copy(), real_array(values, "values")
-    except ValueError as error:
-        raise ModelError(f"table {name!r}: {error}") from None
-    if x.ndim != 1 or x.shape != y.shape or len(x) < 2:
-        raise ModelError(
-            f"table {name!r}: times has shape {x.shape} and values {y.shape}; "
-            "give two 1-D sequences of one length, at least 2"
-        )
-    for i in np.flatnonzero(x[1:] <= x[:-1])[:1]:
-        raise ModelError(
-            f"table {name!r}: times must increase, but times[{i + 1}] = {x[i + 1]} follows "
-            f"{x[i]}; sort the rows by time, and drop repeats"
-        )
-    return Table(Signal(name, x, _pieces(x, y, kind)), 0, t)
-
-
-def _pieces(x: np.ndarray, y: np.ndarray, kind: str) -> np.ndarray:
-    if kind == "step":
-        return y[:, None].copy()
-    if kind == "linear":
-        return np.column_stack([np.diff(y) / np.diff(x), y[:-1]])
-    from scipy.interpolate import CubicSpline
-
-    return np.ascontiguousarray(CubicSpline(x, y).c.T)
+    return Table(Signal(name, interpolant(times, values, kind, name)), 0, t)

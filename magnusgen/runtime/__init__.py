@@ -5,6 +5,7 @@ Nothing here imports sympy or jinja2.
 
 from magnusgen.parameters import Parameter
 from magnusgen.runtime.model.abi import LANES
+from magnusgen.runtime.model.branches import lane_routine
 from magnusgen.runtime.model.functions import (
     besseli,
     besselj,
@@ -20,6 +21,7 @@ from magnusgen.runtime.model.functions import (
     heaviside,
     maximum,
     minimum,
+    polygamma,
     scatter,
     sign,
     sinc,
@@ -28,7 +30,7 @@ from magnusgen.runtime.model.functions import (
     where,
 )
 from magnusgen.runtime.model.model import Model
-from magnusgen.runtime.model.routines import lane_routine, routine
+from magnusgen.runtime.model.routines import routine
 from magnusgen.runtime.model.stored import FORMAT, load_data, require_format
 from magnusgen.runtime.native.jit import jitted
 from magnusgen.runtime.steppers.field import FieldCalls

@@ -4,29 +4,32 @@ import math
 import numbers
 import operator
 import secrets
-from collections.abc import Mapping
 from concurrent.futures import Executor
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from magnusgen.parameters import real_array, unknown_name
+from magnusgen.parameters import precision, real_array
 from magnusgen.runtime.call import tasks
-from magnusgen.runtime.call.checked import Call, Sampling, Schedule
+from magnusgen.runtime.call.checked import Call, Schedule
 from magnusgen.runtime.call.starts import spread, states
+from magnusgen.runtime.call.values import Params, parameter_values
 from magnusgen.runtime.model.model import Model
-from magnusgen.runtime.native.arrays import Array
-from magnusgen.runtime.native.linalg import EPS
+from magnusgen.signals import slack
 
 MAX_FIXED_STEPS = 10**9
-Params = Mapping[str, ArrayLike] | Mapping[object, ArrayLike] | None  # by name or by symbol
+_GENERATORS = (
+    np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | np.random.RandomState
+)
+Seed = int | _GENERATORS | None
+_FORWARD = "a run cannot go backward in time, so for an ODE write the model in −t"
 
 
 def call(
     model: Model, schedule: Schedule, z0: object, cov0: object, params: Params, paths: object = None
 ) -> Call:
     """The number of members is one on which `paths`, `z0` and any sweep must agree."""
-    start, values = states(z0, model.shape), parameter_values(model, params)
+    start, values = states(z0, model), parameter_values(model, params)
     counts = {} if paths is None else {"paths": whole(paths, "paths", 1)}
     if start.ndim > len(model.shape):
         counts["z0"] = len(start)
@@ -46,7 +49,7 @@ def call(
     )
 
 
-def sampling(seed: object, threads: object, progress: bool | None, executor: object) -> Sampling:
+def resources(threads: object, progress: bool | None, executor: object) -> tasks.Resources:
     if executor is not None and not (isinstance(executor, Executor) or tasks.is_dask(executor)):
         raise TypeError(
             "executor must be a concurrent.futures.Executor or a dask.distributed.Client, "
@@ -55,8 +58,15 @@ def sampling(seed: object, threads: object, progress: bool | None, executor: obj
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r:.60}")
     count = tasks.default_threads() if threads is None else whole(threads, "threads", 1, 10_000)
-    chosen = secrets.randbits(63) if seed is None else whole(seed, "seed", 0, 2**64)
-    return Sampling(chosen, tasks.Resources(count, progress, executor))
+    return tasks.Resources(count, progress, executor)
+
+
+def chosen_seed(seed: Seed) -> int:
+    """A generator gives a seed, and moves on."""
+    if isinstance(seed, _GENERATORS):
+        source = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
+        return int.from_bytes(source.bytes(8)) >> 1
+    return secrets.randbits(63) if seed is None else whole(seed, "seed", 0, 2**64)
 
 
 def number(value: object, label: str) -> float:
@@ -81,31 +91,39 @@ def schedule(model: Model, times: ArrayLike, t0: object, dt: object, rtol: objec
     outputs = np.array(real_array(times, "times"), ndmin=1)
     if outputs.ndim > 1 or not outputs.size:
         raise ValueError(f"times must be a 1-D array of output times, not of shape {outputs.shape}")
-    falling = outputs[1:] <= outputs[:-1]
-    if np.count_nonzero(falling):
-        i = int(np.argmax(falling))
-        raise ValueError(
-            f"times must increase, but times[{i + 1}] = {outputs[i + 1]} follows {outputs[i]}; "
-            "sort them and drop repeats, as numpy.unique does"
-        )
+    repeats = None
+    if np.count_nonzero(outputs[1:] <= outputs[:-1]):
+        for i in np.flatnonzero(outputs[1:] < outputs[:-1])[:1]:
+            remedy = "sort them" if (np.diff(outputs) > 0).any() else _FORWARD
+            raise ValueError(
+                f"times must increase, but times[{i + 1}] = {outputs[i + 1]} follows "
+                f"{outputs[i]}; {remedy}"
+            )
+        outputs, repeats = np.unique(outputs, return_inverse=True)
     if t0 is None and outputs.size == 1 and np.ndim(times) == 0:
         raise ValueError(f"times is one number; give the start too, as in [0, {times!s}] or t0=0")
     first, end = outputs.item(0), outputs.item(-1)
     start = first if t0 is None else number(t0, "t0")
     if start > first:
-        raise ValueError(f"t0 = {start} is after times[0] = {first}; start no later than that")
+        raise ValueError(f"t0 = {start} is after times[0] = {first}; {_FORWARD}")
     edges = outputs if start == first else np.append(start, outputs)
     tolerance = number(rtol, "rtol")
     if not 1e-14 <= tolerance < 1:
         raise ValueError(f"rtol must be at least 1e-14 and below 1, not {rtol}")
     _require_tables(model, start, end)
-    return Schedule(outputs, edges, _step(model, dt, end - start), tolerance)
+    step = _step(model, dt, end - start)
+    if step:  # The rounding of narrow floats must not add a step to a gap.
+        rounding = precision(times) and precision(times) * max(-start, end) / np.diff(edges).min(
+            initial=np.inf
+        )
+        step *= 1 + min(2 * (precision(dt) + rounding), 0.01)
+    return Schedule(outputs, edges, step, tolerance, repeats)
 
 
 def interval(model: Model, t0: object, t1: object, dt: object, rtol: object) -> Schedule:
     start, end = number(t0, "t0"), number(t1, "t1")
     if end < start:
-        raise ValueError(f"t1 = {end} is before t0 = {start}; a transition runs forward in time")
+        raise ValueError(f"t1 = {end} is before t0 = {start}; {_FORWARD}")
     return schedule(model, [end], start, dt, rtol)
 
 
@@ -129,42 +147,8 @@ def _step(model: Model, dt: object, span: float) -> float | None:
 
 def _require_tables(model: Model, start: float, end: float) -> None:
     for name, first, last in model.tables:
-        slack = 4 * EPS * max(abs(first), abs(last))
-        if start < first - slack or end > last + slack:
+        if max(first - start, end - last) > slack(first, last):
             raise ValueError(
                 f"the run spans [{start:g}, {end:g}], but table {name!r} covers only "
                 f"[{first:g}, {last:g}]; shorten the run, or extend the table"
             )
-
-
-def parameter_values(model: Model, given: Params) -> Array:
-    """Every parameter's value: a vector, or one row a value if any is swept."""
-    defaults = model.defaults[: len(model.parameters)]
-    if given is None:
-        return defaults
-    if not isinstance(given, Mapping):
-        raise TypeError(f"params must map names to values, as in {{'gamma': 3}}, not {given!r:.60}")
-    known = {each.name: i for i, each in enumerate(model.parameters)}
-    chosen = {}
-    for key, value in given.items():
-        name = str(getattr(key, "name", key))
-        if name not in known:
-            raise ValueError(unknown_name("parameter", name, known))
-        chosen[name] = model.parameters[known[name]].admit(value)
-    shapes = {name: value.shape for name, value in chosen.items() if value.ndim}
-    sweep = next(iter(shapes.values()), ())
-    if len(sweep) > 1 or sweep == (0,) or len(set(shapes.values())) > 1:
-        raise ValueError(
-            f"swept parameters must be 1-D arrays of one length, not of shapes {shapes}; "
-            "for a grid, flatten it with numpy.meshgrid and ravel"
-        )
-    values = np.empty((*sweep, len(defaults)))
-    values[...] = defaults
-    for name, value in chosen.items():
-        values[..., known[name]] = value
-    return values
-
-
-def require_no_sweep(swept: bool, caller: str) -> None:
-    if swept:
-        raise ValueError(f"{caller} takes one value a parameter; sweep with moments or simulate")

@@ -18,6 +18,7 @@ class Schedule:
     edges: Array  # of the gaps: `times`, after the start if that is earlier
     dt: float | None
     rtol: float
+    repeats: Array | None = None  # the place in `times` of each that was asked for, if some repeat
 
     @property
     def outputs(self) -> slice:

@@ -1,16 +1,31 @@
 """Checks on where a run starts: `z0` and `cov0`."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
-from magnusgen.parameters import real_array
+from magnusgen.labelled import by_name
+from magnusgen.parameters import mended_covariance, real_array
 from magnusgen.runtime.call.checked import Spread
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array, writable
 
 
-def states(z0: object, shape: tuple[int, ...]) -> Array:
-    """`z0` with the given shape, after a leading axis if there is one state a path."""
-    array = real_array(z0, "z0")
+def arranged(z: Any, model: Model, label: str) -> Any:
+    """A state that has labels, in the model's order."""
+    if not model.grid:
+        ordered = by_name(z, model.states, label)
+        if not isinstance(z, Mapping):
+            return ordered
+        return np.stack(np.broadcast_arrays(*(real_array(x, label) for x in ordered)), -1)
+    coordinates = [name for name, _, _ in model.grid]
+    return z.transpose(..., *coordinates) if {*coordinates} <= {*getattr(z, "dims", ())} else z
+
+
+def states(z0: object, model: Model) -> Array:
+    """`z0` in the shape of a state, after a leading axis if there is one a path."""
+    array, shape = real_array(arranged(z0, model, "z0"), "z0"), model.shape
     if array.ndim == 0 and (shape == (1,) or array == 0):
         return np.full(shape, array)
     if array.shape == (*shape, 1) and len(shape) == 1 < shape[0]:  # a column, as sympy gives
@@ -28,7 +43,13 @@ def spread(cov0: object, model: Model) -> Spread:
         return None
     if isinstance(cov0, str) and cov0 == "C" and model.noise == "C":
         return "C"
-    return _spectrum(cov0, model) if model.grid else _covariance(cov0, model.n)
+    if model.grid:
+        return _spectrum(cov0, model)
+    if isinstance(cov0, Mapping):
+        raise TypeError(
+            "cov0 cannot be a dict; give a matrix, or a DataFrame with the states' names"
+        )
+    return _covariance(mended_covariance(by_name(cov0, model.states, "cov0", (0, 1))), model.n)
 
 
 def _covariance(cov0: object, n: int) -> Array:

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -20,13 +21,25 @@ from magnusgen.runtime.native.waiting import is_watched
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Pool = Any  # a concurrent.futures.Executor, or a Client of Dask, which is optional
+_THREADS = ContextVar("threads", default=0)
 
 
 def default_threads() -> int:
-    """The processors that this process may run on."""
+    """As many as the call was given, or else the processors that this process may run on."""
+    if limit := _THREADS.get():
+        return limit
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@contextmanager
+def limited_to(threads: int) -> Iterator[None]:
+    token = _THREADS.set(threads)
+    try:
+        yield
+    finally:
+        _THREADS.reset(token)
 
 
 def require_memory(shape: tuple[int, ...], what: str, remedy: str) -> None:
@@ -115,7 +128,7 @@ def on_executor(
 
 
 @contextmanager
-def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], object]]:
+def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[float], object]]:
     """Yield a function that counts finished paths. By default only long, watched runs show it."""
     if not (is_watched() if wanted is None else wanted):
         yield lambda count: None

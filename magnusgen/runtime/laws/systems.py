@@ -81,7 +81,7 @@ def _amplification(transitions: Array, index: Array, z0: Array, worst: Array) ->
                 total, carried = step.b[i], 0.0
                 for j in range(n):
                     term = step.S[i, j] * mean[j]
-                    weight = (((k + 1) * (i * n + j + 7)) ** 2 * 0.618034) % 2.0 - 1.0
+                    weight = la.scrambled(k + 1, i * n + j)
                     total, carried = total + term, carried + step.S[i, j] * error[j] + weight * term
                 next_mean[i], next_error[i] = total, carried
                 size, largest = max(size, abs(total)), max(largest, abs(carried))

@@ -3,13 +3,12 @@
 import numpy as np
 
 from magnusgen.runtime.model.abi import Transition
-from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.linalg import TINY
 from magnusgen.runtime.native.tracing.control import Variables, loop
 from magnusgen.runtime.native.tracing.elementary import sqrt
 from magnusgen.runtime.native.tracing.memory import Index, Memory
-from magnusgen.runtime.native.tracing.values import llvm, maximum
-from magnusgen.runtime.transitions.magnus.algebra import congruence, each, symmetric
+from magnusgen.runtime.native.tracing.values import maximum
+from magnusgen.runtime.transitions.magnus.algebra import congruence, scrambled, symmetric
 
 
 def _row(stack: Memory, row: Index) -> Index:
@@ -41,13 +40,6 @@ def propagate(nonzero: tuple, steps: Memory, index: Memory, means: Memory, covs:
             cov.set(new_cov[lower])
 
 
-def _weights(n: int, k: Index) -> Array:
-    """Numbers between −1 and 1 that follow no pattern of the model's."""
-    square = (k + 1).lanes() ** 2
-    turns = (np.arange(n * n).reshape(n, n) + 7.0) ** 2 * 0.309017
-    return each(lambda x: (x - llvm("floor", x)) * 2.0 - 1.0, turns.astype(object) * square)
-
-
 def amplification(nonzero: tuple, steps: Memory, index: Memory, z0: Memory, worst: Memory) -> None:
     n = len(nonzero[0])
     for row in loop(worst.shape[0]):
@@ -59,7 +51,9 @@ def amplification(nonzero: tuple, steps: Memory, index: Memory, z0: Memory, wors
             step, (size, found) = _step(nonzero, steps, row, index.index(k)), sizes.get()
             terms = step.S * np.array(mean.get())
             new_mean = terms.sum(1) + step.b
-            new_error = (_weights(n, k) * terms).sum(1) + step.S @ np.array(error.get())
+            new_error = (scrambled(n, (k + 1).lanes()) * terms).sum(1) + step.S @ np.array(
+                error.get()
+            )
             size = maximum(size, *abs(new_mean))
             sizes.set(
                 [size, maximum(found, maximum(*abs(new_error)) / (size * sqrt((k + 1).lanes())))]

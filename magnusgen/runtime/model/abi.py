@@ -23,7 +23,7 @@ FEATURES = ("switch", "stair", "phase", "bump", "exponent", "denominator")
 # What a kernel returns. All but the first four are failures, explained in failures.py.
 DONE, STOPPED, OVER_BUDGET, UNLINKED = range(4)  # The last asks for the accurate kernel.
 NOT_FINITE, POLE, OVERFLOW, UNRESOLVED, TOO_MANY_STEPS = range(4, 9)
-UNKEEPABLE, INVALID_NOISE, INDEFINITE, BLOWN_UP = range(9, 13)
+UNKEEPABLE, INVALID_NOISE, INDEFINITE, BLOWN_UP, GRAZING = range(9, 14)
 
 MAX_STEPS = 1e8  # adaptive steps or pieces in one gap
 
@@ -37,10 +37,6 @@ ROUTINES = {
     "integrals": (float, float, Vector, Vector, Matrix),
     "omega1": (Vector, Vector, Matrix, Matrix, Vector),
     "omega2": (Matrix, Vector, Matrix, Matrix, Vector),
-    "force": (float, Vector, Vector, Vector, int),
-    "integrands": (float, Vector, Vector, Vector, int),
-    "observe": (float, Vector, Vector, Vector, int),
-    "barriers": (float, Vector, Matrix, Vector, Vector, int),
 }
 
 
@@ -79,6 +75,7 @@ class Linked(Record):
     integrand_count: int
     observable_count: int
     barrier_count: int
+    cuts: int
     # Where each kind of feature ends in their list.
     switch_end: int
     stair_end: int
@@ -95,15 +92,12 @@ class Linked(Record):
     integrals: int
     omega1: int
     omega2: int
-    force: int
-    integrands: int
-    observe: int
-    barriers: int
     # Kernels that not every call needs, or that depend on the model's size.
     accurate_lanes: int
     fixed_lanes: int
     table: int
     table_piece: int
+    polygamma: int
     search: int
     first_jump: int
     has_pole: int
@@ -111,9 +105,14 @@ class Linked(Record):
     accurate_gap: int
     fixed_gap: int
     magnus_exponent: int
-    advance: int
     accumulate: int
+    force: int
+    integrands: int
+    lone_integrands: int
     walk: int
+    survey: int
+    stop_lanes: int
+    retire_lanes: int
 
 
 @record

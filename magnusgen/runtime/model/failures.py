@@ -26,6 +26,10 @@ _MESSAGES = {
         "a path blew up or left the domain of a function at t = {t:.9g}; the force is explicit, "
         "so shorten dt or move its stiff linear part into L, and check that it confines the path"
     ),
+    abi.GRAZING: (
+        "near t = {t:.9g} a path runs along the edge of `until` within rounding, or leaves the "
+        "domain of a function in it; move that edge off the path, or rewrite the condition"
+    ),
 }
 
 
@@ -45,6 +49,7 @@ def failure(status: int, t: float, model: Model, p: Array, width: float = 0.0) -
         return IntegrationError(
             f"{_not_finite(model, p, t)} is not a finite real number at t = {t:.9g}; look for a "
             "pole, an overflow, or a function or table outside its domain, and keep the run off it"
+            + table_spans(model)
         )
     if status == abi.INVALID_NOISE:
         lowest = np.linalg.eigvalsh(evaluated(model, "noise", p, t))[0]
@@ -54,7 +59,16 @@ def failure(status: int, t: float, model: Model, p: Array, width: float = 0.0) -
         )
     if status == abi.UNKEEPABLE:
         return unkeepable(np.linalg.eigvalsh(_needed_noise(model, p, t, width))[0], f"t = {t:.9g}")
-    return IntegrationError(_MESSAGES[status].format(t=t))
+    hint = table_spans(model) if status in (abi.BLOWN_UP, abi.GRAZING) else ""
+    return IntegrationError(_MESSAGES[status].format(t=t) + hint)
+
+
+def table_spans(model: Model) -> str:
+    """For a message on a value that is not finite: the tables that no check has covered."""
+    return "".join(
+        f"; table {name!r} covers only [{first:g}, {last:g}]"
+        for name, first, last in model.other_tables
+    )
 
 
 def indefinite(t: float, model: Model) -> str:

@@ -13,7 +13,7 @@ from scipy.special import cython_special
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.intrinsics import link
 from magnusgen.runtime.native.jit import inlined, kernel
-from magnusgen.runtime.native.linalg import EPS
+from magnusgen.signals import slack
 
 _IN_SCIPY = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv", "digamma": "psi"}
 
@@ -40,6 +40,10 @@ _jv, _yv, _iv, _kv = (_scipy(name, 2) for name in ("jv", "yv", "iv", "kv"))
 _gamma, _psi, _erfi, _erfinv, _expi = (
     _scipy(name, 1) for name in ("gamma", "psi", "erfi", "erfinv", "expi")
 )
+
+
+_slack = kernel(slack)
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
 
 @kernel
@@ -70,6 +74,21 @@ def gamma(x: float) -> float:
 @kernel
 def digamma(x: float) -> float:
     return _psi(x, np.int32(0))
+
+
+@kernel
+def polygamma(order: int, x: float) -> float:
+    """For an order from 1: ±order!·Σ (x + k)^−(order + 1), with the tail by Euler and Maclaurin."""
+    if not x > -1e6:
+        return math.nan
+    s, total = order + 1.0, 0.0
+    while x < 15.0 + s:
+        total, x = total + x**-s, x + 1.0
+    total, term = total + x**-s * (x / order + 0.5), 0.5 * s * x ** -(s + 1.0)
+    for k in range(1, len(_BERNOULLI) + 1):
+        total += _BERNOULLI[k - 1] * term
+        term *= (s + 2 * k - 1) * (s + 2 * k) / ((2 * k + 1) * (2 * k + 2) * x * x)
+    return (1.0 if order % 2 else -1.0) * gamma(s) * total
 
 
 @kernel
@@ -167,9 +186,10 @@ def table(p: Array, at: int, derivative: int, x: float) -> float:
     """The value of the table stored at p[at], or of one of its derivatives."""
     count, degree = int(p[at]), int(p[at + 1])
     first, last = p[at + 2], p[at + 1 + count]
-    slack = 8 * EPS * max(abs(first), abs(last))
-    if not first - slack <= x <= last + slack:
-        return math.nan
+    if not first <= x <= last:
+        if not first - _slack(first, last) <= x <= last + _slack(first, last):
+            return math.nan
+        x = min(max(x, first), last)
     piece = count - 1 if x >= last and degree == 0 else int(table_piece(p, at, x))
     offset, value = x - p[at + 2 + piece], 0.0
     for power in range(degree, derivative - 1, -1):

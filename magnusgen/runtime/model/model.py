@@ -1,7 +1,7 @@
 """A generated model as the runtime holds it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,8 @@ from magnusgen.runtime.native.jit import address
 
 UNROLLED = 8  # Up to this many states, the loops over them are written out.
 
+Condition = int | tuple  # a barrier's number, or "any" or "all" and then conditions
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
@@ -29,6 +31,8 @@ class Model:
     parameters: Sequence[Parameter] = ()
     data: Sequence[float] | Array = ()  # numbers that follow the parameters in p
     tables: Sequence[tuple[str, float, float]] = ()  # (name, start, end) that a run must stay in
+    other_tables: Sequence[tuple[str, float, float]] = ()  # read at other times, or not always
+    assumed: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of t and states, by sympy
     noise: str = "none"
     noise_columns: int = 0
     constant: bool = False
@@ -43,7 +47,12 @@ class Model:
     integrands: int = 0
     observables: Sequence[str] = ()
     barriers: int = 0
-    cuts: bool = False  # whether a force, integrand or barrier jumps in time
+    until: Condition | None = None  # how the barriers are joined; by default, any one stops a path
+    strict: Sequence[int] = ()  # the barriers that a path must pass, and not only touch
+    flat: bool = False  # whether every barrier is linear in the states and time
+    cuts: int = 0  # the fewest steps in a piece between the cuts; 0 if there are none
+    cut_features: Mapping[str, int] = field(default_factory=dict)
+    cut_by: Sequence[int] | None = None  # the parameters on which the cuts depend; by default, all
     branchless: bool = False  # whether the coefficients and features can be traced into lanes
     nonzero: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `pattern`
 
@@ -89,6 +98,14 @@ class Model:
         return {routine.name: routine for routine in self.routines}
 
     @cached_property
+    def cutting(self) -> "Model":
+        """The same model, with the features that cut a path's steps in place of its own."""
+        if "cuts" not in self.routine:
+            return self
+        routines = [*self.routines, self.routine["cuts"].renamed("features")]
+        return replace(self, routines=routines, features=self.cut_features)
+
+    @cached_property
     def defaults(self) -> Array:
         """The vector p with every parameter at its default."""
         return np.concatenate([[each.default for each in self.parameters], self.data])
@@ -132,6 +149,7 @@ class Model:
             integrand_count=self.integrands,
             observable_count=len(self.observables),
             barrier_count=self.barriers,
+            cuts=self.cuts,
             **{f"{kind}_end": end for kind, end in zip(abi.FEATURES, ends, strict=True)},
         )
 

@@ -4,7 +4,7 @@ import marshal
 import math
 import sys
 from collections.abc import Callable
-from functools import cached_property, partial, update_wrapper
+from functools import cached_property, update_wrapper
 from types import CodeType, FunctionType
 
 from magnusgen.runtime.model.abi import ROUTINES
@@ -19,11 +19,13 @@ class Routine:
     without its file.
     """
 
-    def __init__(self, function: Callable[..., None], fastmath: tuple[str, ...] = ()) -> None:
+    def __init__(self, function: Callable[..., None]) -> None:
         update_wrapper(self, function)
         self.code: CodeType = function.__code__
         self.name: str = function.__name__
-        self._fastmath = fastmath
+
+    def renamed(self, name: str) -> "Routine":
+        return Routine(FunctionType(self.code.replace(co_name=name), {}))
 
     def _detached(self) -> FunctionType:
         namespace = {"__name__": __name__, "math": math, "rt": sys.modules["magnusgen.runtime"]}
@@ -36,7 +38,7 @@ class Routine:
 
     @cached_property
     def _addressed(self) -> Callable[..., None]:
-        return compiled(self._detached(), False, self._fastmath)
+        return compiled(self._detached(), False)
 
     @property
     def address(self) -> int:
@@ -44,28 +46,26 @@ class Routine:
 
     @cached_property
     def _callable(self) -> Callable[..., None]:
-        return compiled(self._detached(), True, self._fastmath)
+        return compiled(self._detached(), True)
 
     def __call__(self, *arguments: object) -> None:
         self._callable(*arguments)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _received, (marshal.dumps(self.code), self._fastmath, sys.version_info[:2])
+        return _received, (marshal.dumps(self.code), sys.version_info[:2])
 
 
-_RECEIVED: dict[tuple[str, tuple[str, ...]], Routine] = {}
+_RECEIVED: dict[str, Routine] = {}
 
 
-def _received(bytecode: bytes, fastmath: tuple[str, ...], python: tuple[int, int]) -> Routine:
+def _received(bytecode: bytes, python: tuple[int, int]) -> Routine:
     if python != sys.version_info[:2]:
         raise RuntimeError(
             f"this worker runs Python {sys.version_info[:2]} and the caller {python}; "
             "install the same version on both"
         )
     code = marshal.loads(bytecode)
-    fresh = Routine(FunctionType(code, {}), fastmath)
-    return _RECEIVED.setdefault((code_digest(code), fastmath), fresh)
+    return _RECEIVED.setdefault(code_digest(code), Routine(FunctionType(code, {})))
 
 
 routine = Routine
-lane_routine = partial(Routine, fastmath=("contract",))

@@ -1,7 +1,7 @@
 """A model's routines, run on lanes instead of floats."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from types import CodeType, FunctionType, SimpleNamespace
@@ -69,7 +69,16 @@ def _table_piece(p: Vector, at: int, x: float) -> float:
     return functions.table_piece(p, at, x)
 
 
-_LOOKUPS: dict[str, Callable[..., float]] = {"table": _table, "table_piece": _table_piece}
+@addressed
+def _polygamma(order: int, x: float) -> float:
+    return functions.polygamma(order, x)
+
+
+_LOOKUPS: dict[str, Callable[..., float]] = {
+    "table": _table,
+    "table_piece": _table_piece,
+    "polygamma": _polygamma,
+}
 
 
 def link_tables(model: Model) -> None:
@@ -105,21 +114,23 @@ _RUNTIME = {
 }
 
 
+def in_lanes(codes: Iterable[CodeType], linked: Fields, data: Memory) -> dict[str, FunctionType]:
+    """The routines by name, for tracing. `data` is p, for the tables in it."""
+
+    def look_up(name: str, *arguments: Number) -> Lanes:
+        *place, x = (data if isinstance(given, list) else given for given in arguments)
+        kernel = partial(call_kernel, linked.integer(name), argument_kinds(_LOOKUPS[name]), *place)
+        return elementary.lane_by_lane(f"{name}{place[-2:]}", kernel, x)
+
+    runtime = SimpleNamespace(**_RUNTIME, **{name: partial(look_up, name) for name in _LOOKUPS})
+    return {code.co_name: FunctionType(code, {"math": _MATH, "rt": runtime}) for code in codes}
+
+
 class Routines:
-    """`values` has a row of lanes for each parameter. `data` is p, for the tables in it."""
+    """Those of the coefficients. `values` has a row of lanes for each parameter."""
 
     def __init__(self, model: Traceable, linked: Fields, values: Memory, data: Memory) -> None:
-        def look_up(name: str, _: object, *arguments: Number) -> Lanes:
-            *place, x = arguments
-            kernel = partial(
-                call_kernel, linked.integer(name), argument_kinds(_LOOKUPS[name]), data, *place
-            )
-            return elementary.lane_by_lane(f"{name}{place}", kernel, x)
-
-        runtime = SimpleNamespace(**_RUNTIME, **{name: partial(look_up, name) for name in _LOOKUPS})
-        names = {"math": _MATH, "rt": runtime}
-        self.model = model
-        self._functions = {code.co_name: FunctionType(code, names) for code in model.codes}
+        self.model, self._functions = model, in_lanes(model.codes, linked, data)
         self._p = [values.load(k * Trace.current.width) for k in range(model.parameters)]
 
     def has(self, name: str) -> bool:

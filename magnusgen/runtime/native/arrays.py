@@ -16,6 +16,8 @@ from magnusgen.runtime.native.intrinsics import Builder, Context, Lowered, Type,
 Array = np.ndarray
 Vector = Annotated[Array, types.float64[::1]]
 Matrix = Annotated[Array, types.float64[:, ::1]]
+Cube = Annotated[Array, types.float64[:, :, ::1]]
+Stacks = Annotated[Array, types.float64[:, :, :, ::1]]
 Integers = Annotated[Array, types.int64[::1]]
 
 _ON_STACK = 1024  # floats

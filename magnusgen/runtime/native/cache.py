@@ -28,8 +28,8 @@ _CHECKSUM_BYTES = 32
 
 
 def _runtime_fingerprint() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    digest, runtime = hashlib.sha256(), Path(__file__).parents[1]
+    for path in [*sorted(runtime.rglob("*.py")), runtime.parent / "signals.py"]:
         digest.update(path.read_bytes())
     settings = (numba.config.OPT, numba.config.BOUNDSCHECK, numba.config.LOOP_VECTORIZE)
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)

@@ -35,14 +35,10 @@ def _options(
     }
 
 
-def compiled(
-    function: Callable[..., object], from_python: bool, fastmath: tuple[str, ...] = ()
-) -> Dispatcher:
+def compiled(function: Callable[..., object], from_python: bool) -> Dispatcher:
     """`function` as machine code that is cached by its content and its qualified name."""
-    dispatcher = numba.njit(**_options(from_python=from_python, fastmath=fastmath))(function)
-    dispatcher._cache = MachineCodeCache(
-        function, f"{function.__qualname__}{from_python}{fastmath}"
-    )
+    dispatcher = numba.njit(**_options(from_python=from_python))(function)
+    dispatcher._cache = MachineCodeCache(function, f"{function.__qualname__}{from_python}")
     dispatcher.compile = compiling(function.__module__)(dispatcher.compile)
     return dispatcher
 

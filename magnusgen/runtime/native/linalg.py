@@ -1,6 +1,7 @@
 """Dense linear algebra without allocation: loops for small or sparse matrices, else BLAS."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
@@ -12,10 +13,13 @@ from magnusgen.runtime.native.jit import inlined, kernel
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-280  # Smaller entries of a propagator count as zero.
 
-link("magnusgen_dgemm", cython_blas.__pyx_capi__["dgemm"])
-link("magnusgen_dgetrf", cython_lapack.__pyx_capi__["dgetrf"])
-link("magnusgen_dgetrs", cython_lapack.__pyx_capi__["dgetrs"])
-_dgemm, _dgetrf, _dgetrs = (fortran(f"magnusgen_{name}") for name in ("dgemm", "dgetrf", "dgetrs"))
+
+def _routine(name: str) -> Callable[..., None]:
+    link(f"magnusgen_{name}", (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name])
+    return fortran(f"magnusgen_{name}")
+
+
+_dgemm, _dgetrf, _dgetrs, _dgeev = map(_routine, ("dgemm", "dgetrf", "dgetrs", "dgeev"))
 _LAPACK = 24  # Up to this size, loops are quicker.
 _POWERS = 14  # of |L|, in the estimate of its rate
 _PLAIN, _TRANSPOSED = ord("N"), ord("T")
@@ -58,6 +62,12 @@ def set_identity(a: Array) -> None:
     clear(a)
     for i in range(a.shape[1]):
         a[i, i] = 1.0
+
+
+@inlined
+def scrambled(count: int, place: int) -> float:
+    """A number between −1 and 1 that follows no pattern of a model's."""
+    return (float(count) * (place + 7)) ** 2 * 0.618034 % 2.0 - 1.0
 
 
 @kernel
@@ -196,6 +206,52 @@ def solve(sides: Array, factors: Array, pivots: Array) -> None:
 def rate(a: Array) -> float:
     """Estimate the spectral radius of |a|, which no choice of units changes."""
     return balance(a, scratch(len(a)))
+
+
+@kernel
+def fastest_growth(a: Array, negligible: float) -> float:
+    """The largest real part of an eigenvalue, or a bound on it that is below `negligible`."""
+    n, bound = len(a), -math.inf
+    for i in range(n):
+        disc = a[i, i]  # Gershgorin's, for the symmetric part
+        for j in range(n):
+            disc += 0.5 * abs(a[i, j] + a[j, i]) * (i != j)
+        bound = max(bound, disc)
+    if bound <= negligible or n == 1:
+        return bound
+    if n == 2:
+        split = 0.25 * (a[0, 0] - a[1, 1]) ** 2 + a[0, 1] * a[1, 0]
+        return 0.5 * (a[0, 0] + a[1, 1]) + math.sqrt(max(split, 0.0))
+    copy, real, imaginary, work, info = (
+        scratch(n, n),
+        scratch(n),
+        scratch(n),
+        scratch(8 * n),
+        scratch(1),
+    )
+    size, one, no = np.int32(n), np.int32(1), np.uint8(_PLAIN)
+    assign(copy, 1.0, a)
+    _dgeev(
+        (
+            no,
+            no,
+            size,
+            copy,
+            size,
+            real,
+            imaginary,
+            work,
+            one,
+            work,
+            one,
+            work,
+            np.int32(8 * n),
+            info,
+        )
+    )
+    for i in range(n):
+        real[0] = max(real[0], real[i])
+    return real[0]
 
 
 @kernel

@@ -32,6 +32,7 @@ class Batch:
     z0: Array  # one row, or one a path
     values: Array  # likewise
     into: Sequence[Array] = ()  # where a thread writes its paths; a worker elsewhere sends them
+    tick: Callable[[float], object] = float  # told of each part of a long run, in paths
 
     @classmethod
     def whole(cls, call: Call) -> "Batch":
@@ -41,7 +42,7 @@ class Batch:
         rows = slice(first, first + most)
         z0, values = (a[rows] if len(a) > 1 else a for a in (self.z0, self.values))
         into = [array[rows] for array in self.into]
-        return Batch(self.first + first, min(most, self.count - first), z0, values, into)
+        return Batch(self.first + first, min(most, self.count - first), z0, values, into, self.tick)
 
 
 class Finished(NamedTuple):
@@ -63,15 +64,22 @@ def _share_out(
     """Run `whole` in batches, pass them to `take` in order, and merge their reports."""
     wanted = min(max(whole.count / 32, _SMALL / work.cost), _LARGE / work.cost)
     size, report = max(int(wanted) // work.multiple, 1) * work.multiple, Report()
-    batches = (whole.part(first, size) for first in range(0, whole.count, size))
+    done = shown = 0.0
     with tasks.progress_bar(whole.count, resources.progress) as advance:
 
-        def finish(finished: Finished) -> None:
-            nonlocal report
-            take(finished)
-            advance(finished.paths)
-            report |= finished.report
+        def tick(paths: float) -> None:
+            nonlocal shown
+            shown += paths
+            advance(paths)
 
+        def finish(finished: Finished) -> None:
+            nonlocal report, done
+            take(finished)
+            report, done = report | finished.report, done + finished.paths
+            tick(max(done - shown, 0))
+
+        whole = whole if resources.executor is not None else replace(whole, tick=tick)
+        batches = (whole.part(first, size) for first in range(0, whole.count, size))
         if resources.executor is not None:
             tasks.on_executor(work.run, batches, resources.executor, finish)
         elif whole.count * work.cost <= _SMALL and len(whole.values) == 1:

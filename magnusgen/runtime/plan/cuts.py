@@ -1,5 +1,7 @@
 """The pieces of an interval as arrays, for callers in Python."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from magnusgen.runtime.model import abi, failures
@@ -11,7 +13,7 @@ from magnusgen.runtime.native.records import by_reference
 from magnusgen.runtime.plan import pieces
 
 _BATCH = 4096
-_MAX_PIECES = 10**7
+MAX_PIECES = 10**7
 
 
 @entry
@@ -29,19 +31,27 @@ def _list_pieces(
     return abi.DONE, len(ends)
 
 
-def cut(model: Model, p: Array, t0: float, t1: float) -> tuple[Array, Array]:
-    """The end of each piece from t0 to t1, and its kind."""
+def batches(model: Model, p: Array, t0: float, t1: float) -> Iterator[tuple[Array, Array]]:
+    """The end of each piece from t0 to t1, and its kind, a few thousand at a time."""
     if not model.features or t0 == t1:
-        return np.array([t1]), np.array([pieces.SMOOTH])
+        yield np.array([t1]), np.array([pieces.SMOOTH])
+        return
     pieces.link(model)
-    job, all_ends, all_kinds, a = model.job(p), [], [], t0
+    job, a = model.job(p), t0
     while a < t1:
         ends, kinds = np.empty(_BATCH), np.empty(_BATCH, np.int64)
         status, count = _list_pieces(job, a, t0, t1, ends, kinds)
         failures.require_success(status, model, job)
-        all_ends.append(ends[:count])
-        all_kinds.append(kinds[:count])
+        yield ends[:count], kinds[:count]
         a = ends[count - 1]
-        if len(all_ends) * _BATCH > _MAX_PIECES:
-            raise failures.failure(abi.TOO_MANY_STEPS, a, model, p)
-    return np.concatenate(all_ends), np.concatenate(all_kinds)
+
+
+def cut(model: Model, p: Array, t0: float, t1: float) -> tuple[Array, Array]:
+    """All of those at once."""
+    found = []
+    for ends, kinds in batches(model, p, t0, t1):
+        found.append((ends, kinds))
+        if len(found) * _BATCH > MAX_PIECES:
+            raise failures.failure(abi.TOO_MANY_STEPS, ends[-1], model, p)
+    ends, kinds = map(np.concatenate, zip(*found, strict=True))
+    return ends, kinds

@@ -1,5 +1,6 @@
 """Results as labelled xarray data."""
 
+import unicodedata
 from collections.abc import Container
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -27,7 +28,14 @@ class Contents(NamedTuple):
     attributes: dict[str, int]
 
 
+def _spelt(character: str) -> str:
+    return unicodedata.name(character, "_").split()[-1].lower()
+
+
 def _unused(name: str, taken: Container[str]) -> str:
+    """The nearest name that is free, and that every kind of netCDF file can hold."""
+    name = "".join(c if " " <= c <= "~" else _spelt(c) for c in name).replace("/", "_over_").strip()
+    name = name if name[:1].isalnum() else f"_{name.removeprefix('_')}"
     while name in taken:
         name += "_"
     return name
@@ -40,7 +48,7 @@ def _coordinates(labels: Labels) -> tuple[dict[str, object], dict[str, object]]:
     space, modes = dict[str, object](), dict[str, object]()
     for name, length, points in labels.grid:
         space[_unused(name, _OWN)] = np.arange(points) * length / points
-        modes[f"k_{name}"] = 2 * np.pi * np.fft.fftfreq(points, length / points)
+        modes[_unused(f"k_{name}", ())] = 2 * np.pi * np.fft.fftfreq(points, length / points)
     return space, modes
 
 
@@ -57,5 +65,7 @@ def dataset(labels: Labels, t: Array, contents: Contents) -> "Dataset":
     for name, value in labels.params.items():
         swept = (lead or ["path"], value) if np.ndim(value) else value
         coords[_unused(name, {*data, *coords, *_OWN})] = swept
-    attributes = {"model": labels.name, "magnusgen": __version__, **contents.attributes}
+    # The classic format has no integers of 64 bits.
+    counts = {name: x if x < 2**31 else str(x) for name, x in contents.attributes.items()}
+    attributes = {"model": labels.name, "magnusgen": __version__, **counts}
     return optional("xarray", "xarray").Dataset(data, coords, attributes)

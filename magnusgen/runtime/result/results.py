@@ -1,8 +1,10 @@
 """What the generated functions return."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.result import datasets, plots
@@ -39,6 +41,25 @@ class Result(ABC):
     def to_xarray(self) -> "Dataset":
         """The result as an `xarray.Dataset` with named states or coordinates."""
         return datasets.dataset(self.labels, self.t, self._contents())
+
+    def _at(self, places: Array | None) -> Self:
+        """The result at these of its times; with None, at all."""
+        if places is None:
+            return self
+
+        def taken(name: str, x: Any) -> Any:
+            if isinstance(x, dict):
+                return {key: taken("t", value) for key, value in x.items()}
+            if isinstance(x, Estimate):
+                return Estimate(**taken(name, vars(x)))
+            if not isinstance(x, np.ndarray) or name == "hit_time":
+                return x
+            own = 2 if name == "_second" else 1  # the axes that follow time
+            return x.take(
+                places, -1 if name in ("t", "survival") else -1 - (len(self.labels.grid) or own)
+            )
+
+        return replace(self, **{name: taken(name, x) for name, x in vars(self).items()})
 
     @abstractmethod
     def _series(self) -> plots.Series: ...

@@ -1,34 +1,43 @@
 """The public calls. Each checks its arguments once, and hands them to a system or a field."""
 
+import os
 import sys
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from magnusgen.errors import AccuracyWarning
-from magnusgen.runtime.call import arguments
-from magnusgen.runtime.call.arguments import Params
+from magnusgen.runtime.call import arguments, tasks
+from magnusgen.runtime.call.arguments import Seed
+from magnusgen.runtime.call.assumptions import violated
 from magnusgen.runtime.call.checked import Call, Sampling, Schedule
 from magnusgen.runtime.call.tasks import Pool
+from magnusgen.runtime.call.values import Params, parameter_values, require_no_sweep
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.result.labels import Labels
 from magnusgen.runtime.result.results import Moments, Paths, Statistics
+from magnusgen.runtime.transitions.report import Report
 
 Law = TypeVar("Law")
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("doubts", default=None)  # on a worker
 
 
 class Stepper(ABC, Generic[Law]):
     step: Callable[[Array, float, float, Array, Array], Array]
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model, self._identity = model, os.urandom(16)
 
-    def __reduce__(self) -> tuple[type, tuple[Model]]:
-        return type(self), (self.model,)
+    def __reduce__(self) -> tuple[object, ...]:
+        return _restored, (type(self), self.model, self._identity)
 
     def simulate(
         self,
@@ -36,7 +45,7 @@ class Stepper(ABC, Generic[Law]):
         times: ArrayLike,
         *,
         paths: float | None = None,
-        seed: int | None = None,
+        seed: Seed = None,
         cov0: ArrayLike | None = None,
         params: Params = None,
         t0: float | None = None,
@@ -49,10 +58,10 @@ class Stepper(ABC, Generic[Law]):
         """Sample paths, and return them as `.z[path, time]`, with `.t` and `.seed`.
 
         Args:
-            z0: The starting state, or one for each path.
+            z0: The starting state, or one for each path. A dict or a Series is read by name.
             times: Increasing output times.
             paths: How many. By default 1, or as many as z0 or a sweep gives.
-            seed: Path i depends only on the seed and i. None draws a seed.
+            seed: Path i depends only on the seed and i. None draws one, as does a Generator.
             cov0: The starting covariance, or a field's spectrum, or "C" for C at the start.
             params: Values by name. A 1-D array gives one value a path.
             t0: When the run starts; by default, times[0].
@@ -64,7 +73,10 @@ class Stepper(ABC, Generic[Law]):
         """
         schedule = arguments.schedule(self.model, times, t0, dt, rtol)
         call = arguments.call(self.model, schedule, z0, cov0, params, paths)
-        return self._simulate(call, arguments.sampling(seed, threads, progress, executor))
+        resources = arguments.resources(threads, progress, executor)
+        with self._running(schedule, resources):
+            run = self._simulate(call, Sampling(arguments.chosen_seed(seed), resources))
+        return run._at(schedule.repeats)
 
     def statistics(
         self,
@@ -72,7 +84,7 @@ class Stepper(ABC, Generic[Law]):
         times: ArrayLike,
         *,
         paths: float | None = None,
-        seed: int | None = None,
+        seed: Seed = None,
         cov0: ArrayLike | None = None,
         params: Params = None,
         t0: float | None = None,
@@ -90,7 +102,10 @@ class Stepper(ABC, Generic[Law]):
         call = arguments.call(self.model, schedule, z0, cov0, params, paths)
         if call.count < 2:
             raise ValueError(f"statistics needs at least 2 paths, not {call.count}; raise paths")
-        return self._statistics(call, arguments.sampling(seed, threads, progress, executor))
+        resources = arguments.resources(threads, progress, executor)
+        with self._running(schedule, resources):
+            run = self._statistics(call, Sampling(arguments.chosen_seed(seed), resources))
+        return run._at(schedule.repeats)
 
     def moments(
         self,
@@ -102,13 +117,22 @@ class Stepper(ABC, Generic[Law]):
         t0: float | None = None,
         dt: float | None = None,
         rtol: float = 1e-8,
+        threads: int | None = None,
+        progress: bool | None = None,
+        executor: Pool = None,
     ) -> Moments:
         """The scheme's own `.mean`, `.cov` or `.spectrum`, and `.std`, with no sampling.
 
-        The arguments are those of `simulate`. A sweep adds a leading axis.
+        The arguments are those of `simulate`. A sweep adds a leading axis, and is what an
+        executor shares out.
         """
         schedule = arguments.schedule(self.model, times, t0, dt, rtol)
-        return self._moments(arguments.call(self.model, schedule, z0, cov0, params))
+        call = arguments.call(self.model, schedule, z0, cov0, params)
+        resources = arguments.resources(threads, progress, executor)
+        with self._running(schedule, resources):
+            shared = executor is not None and len(call.values) > 1
+            found = self._shared_moments(call, executor) if shared else self._moments(call)
+        return found._at(schedule.repeats)
 
     def transition(
         self,
@@ -120,14 +144,43 @@ class Stepper(ABC, Generic[Law]):
         rtol: float = 1e-8,
     ) -> Law:
         """`.S`, `.b` and `.cov` in z(t1) = S z(t0) + b + N(0, cov); a field has `.spectrum`."""
-        values = arguments.parameter_values(self.model, params)
-        return self._transition(arguments.interval(self.model, t0, t1, dt, rtol), values)
+        schedule = arguments.interval(self.model, t0, t1, dt, rtol)
+        warn(violated(self.model, "t", schedule.edges))
+        return self._transition(schedule, parameter_values(self.model, params))
 
     def parameters(self, /, **values: float) -> Array:
         """The vector p that `step` takes: the defaults, except for the values given."""
-        found = arguments.parameter_values(self.model, values)
-        arguments.require_no_sweep(np.ndim(found) > 1, "parameters")
+        found = parameter_values(self.model, values)
+        require_no_sweep(np.ndim(found) > 1, "parameters")
         return self.model.vector(found)
+
+    def _running(self, schedule: Schedule, resources: tasks.Resources) -> AbstractContextManager:
+        warn(violated(self.model, "t", schedule.edges))
+        return tasks.limited_to(resources.threads)
+
+    def _remote_moments(self, call: Call, stop: Array) -> tuple[Moments, list[str]]:
+        token = _COLLECTED.set(doubts := list[str]())
+        try:
+            return self._moments(call), doubts
+        finally:
+            _COLLECTED.reset(token)
+
+    def _shared_moments(self, call: Call, executor: Pool) -> Moments:
+        parts = (
+            replace(
+                call, values=call.values[rows], z0=call.z0[rows % len(call.z0)], count=len(rows)
+            )
+            for rows in np.array_split(np.arange(call.count), min(call.count, 64))
+        )
+        outcomes: list[tuple[Moments, list[str]]] = []
+        tasks.on_executor(self._remote_moments, parts, executor, outcomes.append)
+        found, doubts = zip(*outcomes, strict=True)
+        warn(*next(filter(None, doubts), ()))
+        labels = Labels.of(call, Report(frozenset(name for x in found for name in x.kernels)))
+        arrays = (
+            np.concatenate([vars(x)[name] for x in found]) for name in ("mean", "std", "_second")
+        )
+        return Moments(call.schedule.times, labels, *arrays)
 
     @abstractmethod
     def _simulate(self, call: Call, sampling: Sampling) -> Paths: ...
@@ -142,10 +195,24 @@ class Stepper(ABC, Generic[Law]):
     def _transition(self, schedule: Schedule, values: Array) -> Law: ...
 
 
+_RESTORED: dict[bytes, Stepper] = {}
+
+
+def _restored(cls: type[Stepper], model: Model, identity: bytes) -> Stepper:
+    """A worker keeps the last few, with their compiled code."""
+    if identity not in _RESTORED:
+        for old in list(_RESTORED)[:-32]:
+            _RESTORED.pop(old, None)
+        _RESTORED[identity] = cls(model)
+    return _RESTORED[identity]
+
+
 def warn(*messages: str | None) -> None:
     """One warning for all of a call's doubts, pointing at the user's line."""
     if not any(messages):
         return
+    if (collected := _COLLECTED.get()) is not None:
+        return collected.extend(filter(None, messages))
     frame, level = sys._getframe(), 1
     while frame.f_back and (
         frame.f_globals.get("__package__") == __package__ or "_STEPPER" in frame.f_code.co_names

@@ -3,9 +3,11 @@
 import numpy as np
 
 from magnusgen.errors import IntegrationError
+from magnusgen.parameters import real_array
 from magnusgen.runtime.call import arguments
 from magnusgen.runtime.call.checked import Call, Sampling, Schedule
 from magnusgen.runtime.call.tasks import require_memory
+from magnusgen.runtime.call.values import require_no_sweep
 from magnusgen.runtime.laws.fields import carried, start_spectrum
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
@@ -22,7 +24,7 @@ from magnusgen.runtime.transitions.report import Report
 class FieldCalls(Stepper[FieldTransition]):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.step = through_python(self._step, len(model.shape))
+        self.step = through_python(self, self._step)
 
     def _std(self, spectrum: Array) -> Array:
         """Where the law is the same at every point, the modes' variances add up to a point's."""
@@ -68,7 +70,7 @@ class FieldCalls(Stepper[FieldTransition]):
         return Moments(schedule.times, Labels.of(call, report), mean, self._std(spectrum), spectrum)
 
     def _transition(self, schedule: Schedule, values: Array) -> FieldTransition:
-        arguments.require_no_sweep(values.ndim > 1, "transition")
+        require_no_sweep(values.ndim > 1, "transition")
         modes = self.model.modes
         found = transitions(Rates(self.model, self.model.vector(values)), schedule)
         warn(found.indefinite, found.report.doubt)
@@ -80,6 +82,9 @@ class FieldCalls(Stepper[FieldTransition]):
         model, modes = self.model, self.model.modes
         if z.shape != modes.shape or xi.shape != modes.shape or p.shape != model.defaults.shape:
             raise ValueError(f"step takes z and xi of shape {modes.shape}, and p from parameters()")
+        z, xi, p = (real_array(x, name) for x, name in ((z, "z"), (xi, "xi"), (p, "p")))
+        if not np.array_equal(p[len(model.parameters) :], model.data):
+            raise ValueError("step takes p from parameters(), and only their values may change")
         found = transitions(Rates(model, p.copy()), arguments.interval(model, t, t + dt, dt, 1e-8))
         if found.indefinite:
             raise IntegrationError(found.indefinite)

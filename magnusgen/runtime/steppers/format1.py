@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping
 from inspect import signature
 
 from magnusgen.runtime.model.model import Model
-from magnusgen.runtime.model.routines import lane_routine
+from magnusgen.runtime.model.routines import routine
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.steppers.field import FieldCalls
 from magnusgen.runtime.steppers.system import SystemCalls
 
-summing_routine = lane_routine  # Their `advance` and `accumulate` go unused.
+summing_routine = routine  # Their `advance` and `accumulate` go unused.
 
 
 def _positional(method: Callable[..., object]) -> Callable[..., object]:

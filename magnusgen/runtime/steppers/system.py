@@ -1,8 +1,11 @@
 """A system's way through the stages."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from magnusgen.errors import ModelError
+from magnusgen.runtime.call.assumptions import violated
 from magnusgen.runtime.call.checked import Call, Sampling, Schedule
 from magnusgen.runtime.call.tasks import require_memory
 from magnusgen.runtime.laws.systems import (
@@ -32,11 +35,14 @@ from magnusgen.runtime.transitions.trust import Transitions, transitions
 class SystemCalls(Stepper[Transition]):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.step = make_step(model)
+        self.step = make_step(self)
+
+    def _violated(self, z: Array) -> list[str | None]:
+        return [violated(self.model, name, z[..., i]) for i, name in enumerate(self.model.states)]
 
     def _simulate(self, call: Call, sampling: Sampling) -> Paths:
         kept, report = keep_paths(call, sampling)
-        warn(report.doubt)
+        warn(report.doubt, *self._violated(kept.z))
         observed = {name: kept.observed[..., i] for i, name in enumerate(self.model.observables)}
         hit_time = kept.hit_time if self.model.barriers else None
         return Paths(
@@ -46,6 +52,11 @@ class SystemCalls(Stepper[Transition]):
     def _statistics(self, call: Call, sampling: Sampling) -> Statistics:
         shift, sums, report = sum_paths(call, sampling)
         warn(report.doubt)
+        if self.model.assumed.keys() - {"t"}:
+            few = replace(
+                call, z0=call.z0[:256], values=call.values[:256], count=min(call.count, 256)
+            )
+            warn(*self._violated(keep_paths(few, sampling)[0].z))
         count, lower, observed = call.count, np.tril(sums.products), {}
         offset, products = sums.totals / count, lower + np.tril(lower, -1).swapaxes(1, 2)
         cov = (products - count * (offset[:, :, None] * offset[:, None, :])) / (count - 1)

@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from types import SimpleNamespace
 from typing import Annotated
 
 import llvmlite.binding
@@ -16,6 +17,7 @@ from magnusgen.runtime.native import cache as store
 from magnusgen.runtime.native.arrays import Array, array_at
 from magnusgen.runtime.native.intrinsics import Type, Value, call
 from magnusgen.runtime.native.jit import entry, numba_type
+from magnusgen.runtime.native.records import Reference
 from magnusgen.runtime.native.tracing.memory import Fields, Index, Memory
 from magnusgen.runtime.native.tracing.values import DOUBLE, WIDTH, WORD, Lanes, Trace
 from magnusgen.runtime.native.waiting import compiling
@@ -36,8 +38,12 @@ class _Library(codegen.JITCodeLibrary):
         passes.run(self._final_module, self._codegen._pass_builder())
 
 
-def _stand_in(kind: Type, given: Value) -> Index | Lanes | Memory | Fields:
+def _stand_in(kind: Type, given: Value) -> Index | Lanes | Memory | Fields | SimpleNamespace:
     trace = Trace.current
+    if isinstance(kind, Reference):
+        load, place = trace.builder.load, partial(cgutils.gep_inbounds, trace.builder, given, 0)
+        members = (_stand_in(member, load(place(i))) for i, member in enumerate(kind.target))
+        return SimpleNamespace(**dict(zip(kind.target.fields, members, strict=True)))
     if isinstance(kind, types.Number):
         return Index(given) if kind == types.int64 else trace.spread(given)
     if isinstance(kind, types.Array):

@@ -1,8 +1,8 @@
 """What a traced function reads and writes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from magnusgen.runtime.native.intrinsics import Value
 from magnusgen.runtime.native.tracing.values import DOUBLE, WIDTH, WORD, Lanes, Number, Trace, value
 
 PerLane = Annotated[Number, np.dtype((float, WIDTH))]  # a field of a `Record`
+Members = Any  # stands in for a named tuple that is passed by reference
 
 
 @dataclass(frozen=True)
@@ -60,34 +61,18 @@ class Memory:
     def __add__(self, offset: Index | int) -> "Memory":
         return Memory(Trace.current.builder.gep(self.pointer, [word(offset)]))
 
-    def __getitem__(self, at: int) -> Lanes:
+    def __getitem__(self, at: Index | int) -> Lanes:
         return Trace.current.spread(Trace.current.builder.load((self + at).pointer))
 
     def array(self, nonzero: ArrayLike) -> np.ndarray:
-        """An array in the shape of `nonzero`, of which only those entries are read."""
-        entries = [self[k] if kept else 0 for k, kept in enumerate(np.ravel(nonzero))]
-        return np.array(entries, object).reshape(np.shape(nonzero))
+        return Source([self]).array(nonzero)
 
     def write(self, array: np.ndarray) -> None:
         """A row of lanes for each entry."""
         for k, x in enumerate(array.flat):
             self.store(k * Trace.current.width, x)
 
-    @staticmethod
-    def gather(starts: "Sequence[Memory]", at: Number) -> Lanes:
-        """Each lane from its own start."""
-        builder, found = Trace.current.builder, Trace.current.floats(None)
-        for lane, start in enumerate(starts):
-            found = builder.insert_element(found, builder.load((start + at).pointer), WORD(lane))
-        return Lanes(found)
-
-    @staticmethod
-    def scatter(starts: "Sequence[Memory]", at: int, x: Number) -> None:
-        builder = Trace.current.builder
-        for lane, start in enumerate(starts):
-            builder.store(builder.extract_element(value(x), WORD(lane)), (start + at).pointer)
-
-    def index(self, at: Index) -> Index:
+    def index(self, at: Index | int) -> Index:
         """An element of an array of integers."""
         return Index(Trace.current.builder.load((self + at).pointer))
 
@@ -104,6 +89,44 @@ class Memory:
     def add(self, at: int, scalar: Value) -> None:
         builder, pointer = Trace.current.builder, (self + at).pointer
         builder.store(builder.fadd(builder.load(pointer), scalar), pointer)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Floats that each lane finds from a start of its own, or all from the same one."""
+
+    starts: Sequence[Memory]
+
+    def __getitem__(self, at: Index | int) -> Lanes:
+        if len(self.starts) == 1:
+            return self.starts[0][at]
+        builder, found = Trace.current.builder, Trace.current.floats(None)
+        for lane, start in enumerate(self.starts):
+            found = builder.insert_element(found, builder.load((start + at).pointer), WORD(lane))
+        return Lanes(found)
+
+    def __setitem__(self, at: int, x: Number) -> None:
+        builder = Trace.current.builder
+        for lane, start in enumerate(self.starts):
+            builder.store(builder.extract_element(value(x), WORD(lane)), (start + at).pointer)
+
+    def __add__(self, offset: Index | int) -> "Source":
+        return Source([start + offset for start in self.starts])
+
+    def array(self, nonzero: ArrayLike) -> np.ndarray:
+        """An array in the shape of `nonzero`, of which only those entries are read."""
+        entries = [self[k] if kept else 0 for k, kept in enumerate(np.ravel(nonzero))]
+        return np.array(entries, object).reshape(np.shape(nonzero))
+
+
+@dataclass(frozen=True)
+class Lazy:
+    """A vector whose entries are worked out only when they are read."""
+
+    entry: Callable[[int], Number]
+
+    def __getitem__(self, i: int) -> Number:
+        return self.entry(i)
 
 
 class Fields:

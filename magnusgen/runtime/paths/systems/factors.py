@@ -13,9 +13,9 @@ from magnusgen.runtime.native.packed import view
 from magnusgen.runtime.native.tracing.compiling import run_traced
 from magnusgen.runtime.native.tracing.control import loop
 from magnusgen.runtime.native.tracing.elementary import sqrt
-from magnusgen.runtime.native.tracing.memory import Memory
+from magnusgen.runtime.native.tracing.memory import Memory, Source
 from magnusgen.runtime.native.tracing.values import WIDTH, Number, Truth, maximum, negated, where
-from magnusgen.runtime.paths.systems.lanes import Step
+from magnusgen.runtime.paths.systems.course import Step
 from magnusgen.runtime.transitions.magnus.algebra import each, symmetric, variance_floor
 
 
@@ -56,13 +56,11 @@ def _in_lanes(n: int, steps: Memory, exposure: Memory) -> None:
     places = Step(np.arange(np.prod(Step.shape(n))).reshape(Step.shape(n)))
     for first in loop(exposure.shape[0], WIDTH):
         items = [(first + lane).capped(exposure.shape[0] + -1) for lane in range(WIDTH)]
-        starts = [steps + item * places.values.size for item in items]
-        sigma = symmetric(n, lambda i, j, starts=starts: Memory.gather(starts, places.F[i, j]))
-        factor = _cholesky(
-            sigma, variance_floor(Memory.gather([exposure + item for item in items], 0))
-        )
+        own = Source([steps + item * places.values.size for item in items])
+        sigma = symmetric(n, lambda i, j, own=own: own[places.F[i, j]])
+        factor = _cholesky(sigma, variance_floor(Source([exposure + item for item in items])[0]))
         for at, x in zip(places.F.flat, factor.flat, strict=True):
-            Memory.scatter(starts, at, x)
+            own[at] = x
 
 
 def factor(steps: Step, exposure: Array) -> None:

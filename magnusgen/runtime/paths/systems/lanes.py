@@ -10,18 +10,10 @@ from magnusgen.runtime.model.abi import LANES
 from magnusgen.runtime.native.arrays import Array, Matrix, Vector, flat, scratch
 from magnusgen.runtime.native.intrinsics import fma
 from magnusgen.runtime.native.jit import addressed, inlined, kernel, summing_kernel
-from magnusgen.runtime.native.packed import Packed
+from magnusgen.runtime.paths.systems.course import Step
 
 TILE = 4  # Rows are read this many at a time, so a block ends in finite padding.
 Four = tuple[float, float, float, float]
-
-
-class Step(Packed):
-    """z ← S z + b + F ξ for standard normals ξ: a transition whose Σ is factored as F Fᵀ."""
-
-    S: Matrix
-    F: Matrix
-    b: Vector
 
 
 @kernel
@@ -101,19 +93,15 @@ def _add_tiles(out: Array, matrix: Array, r: int, source: Array, width: int) -> 
             out[2 * LANES + i], out[3 * LANES + i] = _dot(d, x, y[2]), _dot(e, x, y[3])
 
 
-@addressed
-def advance(step: Step, z: Matrix, xi: Matrix, width: int) -> None:
-    n = step.n
-    old, fresh = scratch(n + TILE, LANES), scratch(TILE, LANES)
-    copy_rows(old, z, width)
-    for r in range(n, n + TILE):
-        fill(old[r], 0.0, width)
+@kernel
+def advance(step: Step, old: Array, xi: Array, z: Array, width: int) -> None:
+    n, fresh = step.n, scratch(TILE, LANES)
     for r in range(0, n, TILE):
         for k in range(TILE):
             fill(fresh[k], step.b[min(r + k, n - 1)], width)
         _add_tiles(flat(fresh), step.S, r, old, width)
         _add_tiles(flat(fresh), step.F, r, xi, width)
-        copy_rows(z[r:], fresh, width)
+        copy_rows(z[r:n], fresh, width)
 
 
 @inlined

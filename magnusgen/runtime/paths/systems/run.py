@@ -1,169 +1,158 @@
-"""The ensemble kernel: blocks of paths, each taken through the whole run while it is in cache."""
+"""The ensemble kernel: blocks of paths, each taken through a whole leg while it is in cache."""
 
 import math
-from typing import NamedTuple
 
 from magnusgen.runtime.model import abi
 from magnusgen.runtime.model.abi import LANES, Job, fail
-from magnusgen.runtime.model.model import Model
-from magnusgen.runtime.native.arrays import Array, flat
-from magnusgen.runtime.native.intrinsics import call, call_for_status
-from magnusgen.runtime.native.jit import entry, kernel, summing_kernel
-from magnusgen.runtime.native.packed import view
+from magnusgen.runtime.native.arrays import flat
+from magnusgen.runtime.native.intrinsics import call, call_for_status, fma
+from magnusgen.runtime.native.jit import entry, kernel
 from magnusgen.runtime.native.records import by_reference
 from magnusgen.runtime.paths import random
 from magnusgen.runtime.paths.random import U
-from magnusgen.runtime.paths.systems import lanes, unrolled, walk
-from magnusgen.runtime.paths.systems.block import Block
+from magnusgen.runtime.paths.systems import lanes, outputs
+from magnusgen.runtime.paths.systems.block import Block, Walkers
 from magnusgen.runtime.paths.systems.course import Course
-from magnusgen.runtime.paths.systems.lanes import Step
-from magnusgen.runtime.paths.systems.walk import Weights
-
-
-class Kept(NamedTuple):
-    """Whole paths. What is not wanted is empty."""
-
-    z: Array  # (paths, times, n)
-    observed: Array  # (paths, times, observables)
-    hit_time: Array
-
-
-class Sums(NamedTuple):
-    """Sums over paths at each time, about a shift."""
-
-    totals: Array  # (times, n)
-    products: Array  # (times, n, n), in the lower triangle
-    observed: Array  # (times, observables)
-    observed_squares: Array
-    survivors: Array
-
-
-class Outputs(NamedTuple):
-    """Either `kept` or `sums` is empty."""
-
-    kept: Kept
-    sums: Sums
-    shift: Kept  # of one path
-
-
-def link(model: Model, summing: bool) -> None:
-    """Compile what `run_paths` needs for this model."""
-    if not model.linked.advance:
-        model.link("force", "integrands", "observe", "barriers")
-        if model.walks:
-            model.link(walk=walk.walk)
-        unrolled.link_advance(model)
-    if summing and not model.linked.accumulate:
-        unrolled.link_accumulate(model)
+from magnusgen.runtime.paths.systems.outputs import Outputs
 
 
 @kernel
-def _keep(block: Block, slot: int, out: Kept) -> None:
-    n, held, first, width = len(block.states), block.held, block.place.first, block.place.width
-    waiting = slot % (len(held) // n) * n  # rows
-    lanes.copy_rows(held[waiting:], block.states, width)
-    if waiting + n == len(held) or slot == out.z.shape[1] - 1:
-        for i in range(width):
-            target = flat(out.z[first + i])[slot * n - waiting :]
-            for r in range(waiting + n):
-                target[r] = held[r, i]
-    for r in range(len(block.observed)):
-        for i in range(width):
-            out.observed[first + i, slot, r] = block.observed[r, i]
-
-
-@summing_kernel
-def _add_up(job: Job, block: Block, slot: int, shift: Kept, sums: Sums) -> None:
-    width = block.place.width
-    call(
-        job.model.accumulate,
-        (block.states, shift.z[0, slot], sums.totals[slot], sums.products[slot], width),
-    )
-    for r in range(len(block.observed)):
-        row, centre, total, squares = block.observed[r], shift.observed[0, slot, r], 0.0, 0.0
-        for i in range(width):
-            total += row[i] - centre
-            squares += (row[i] - centre) ** 2
-        sums.observed[slot, r] += total
-        sums.observed_squares[slot, r] += squares
+def _draw(block: Block, count: int) -> None:
+    """Each lane's next normals. Whole vectors are quicker than a scalar tail."""
+    if len(block.who) == 1:
+        random.draw_along(block.streams, flat(block.xi), (count + 1) // 2)
+    else:
+        random.draw(block.streams, flat(block.xi), (count + 1) // 2, (block.place.alive + 7) & -8)
 
 
 @kernel
-def _start(course: Course, z0: Array, block: Block) -> None:
-    place, n = block.place, len(block.states)
-    for r in range(len(block.z)):
-        lanes.fill(block.z[r], z0[0, r] if r < n else 0.0, place.width)
+def _start(n: int, course: Course, walkers: Walkers, block: Block) -> None:
+    place, plane, z0 = block.place, block.planes[0], walkers.z0
+    for r in range(len(plane)):
+        lanes.fill(plane[r], z0[0, r] if r < n else 0.0, place.width)
         for i in range(place.width if len(z0) > 1 and r < n else 0):
-            block.z[r, i] = z0[place.first + i, r]
+            plane[r, i] = z0[block.who[i], r]
     lanes.fill(block.hit_time, math.inf, place.width)
-    random.start_streams(block.streams, U(place.seed), place.path, place.width)
+    random.start_streams(block.streams, U(place.seed), place.path + block.who[0], place.width)
     if course.spreads.size:
-        random.draw(block.streams, flat(block.xi), (n + 1) // 2, place.width)
-        lanes.add_mixed(block.states, course.spreads[place.row], block.xi, place.width)
+        _draw(block, n)
+        for r in range(n):
+            for c in range(n):
+                target, xi, spreads = plane[r], block.xi[c], course.spreads
+                for i in range(place.width):
+                    target[i] = fma(spreads[block.rows[i], r, c], xi[i], target[i])
 
 
 @kernel
-def _step(job: Job, course: Course, block: Block, k: int) -> int:
-    """Take the lanes to edge k. Returns how many have not stopped, or −1 if one blew up."""
-    model, place, n, previous = job.model, block.place, job.model.n, max(k - 1, 0)
-    second = n & (k + 1) & 1  # For odd n one draw serves two steps, so that no half pair is lost.
-    if k and not second and model.noise_kind != abi.NO_NOISE:
-        random.draw(block.streams, flat(block.xi), n if n & 1 else n // 2, place.width)
-    xi, at = block.xi[second * n :], (place.row, course.places[previous])
-    step = view(Step, course.steps)[at]
-    if not model.walk:
-        call(model.advance, (step, block.states, xi, place.width))
-        return place.width
-    place.edge, place.t, place.end = k, course.edges[previous], course.edges[k]
-    return call_for_status(model.walk, (job, block, step, view(Weights, course.weights)[at], xi))
+def _exchange(walkers: Walkers, block: Block, saving: bool) -> None:
+    """Save the lanes after a leg, or take them up for the next."""
+    plane, streams = block.planes[0], block.streams
+    for i in range(block.place.width):
+        path = block.who[i]
+        if saving:
+            walkers.hit_time[path] = block.hit_time[i]
+        block.hit_time[i] = walkers.hit_time[path]
+        for r in range(len(plane)):
+            walkers.planes[path, r] = plane[r, i] = (
+                plane[r, i] if saving else walkers.planes[path, r]
+            )
+        for r in range(4):
+            word = streams[r * LANES + i] if saving else walkers.streams[path, r]
+            walkers.streams[path, r] = streams[r * LANES + i] = word
+
+
+@kernel
+def _next_tile(course: Course, block: Block) -> None:
+    """Find its times, places and slots. If all lanes have stopped, skip to the next edge."""
+    place, count, step = block.place, 0, block.place.step + block.place.count
+    if not place.alive:
+        step = min(course.taken[place.stretch + 1], course.last) - 1
+    place.step, place.count = step, min(len(block.places) if place.alive else 1, course.last - step)
+    own = 0 if len(course.places) else 1
+    while count < place.count:
+        at = place.stretch
+        first, last, start = course.taken[at], course.taken[at + 1], course.edges[at]
+        some, h = (
+            min(place.count - count, last - step),
+            (course.edges[at + 1] - start) / (last - first),
+        )
+        times, places, slots = block.times[count:], block.places[count:], block.slots[count:]
+        passed, origin = float(step - first), step - course.first if own else course.places[at]
+        for j in range(some):
+            times[j], places[j], slots[j] = start + (passed + j) * h, origin + own * j, -1
+        count, step, times[some] = count + some, step + some, start + (passed + some) * h
+        if step == last:
+            times[some], slots[some - 1] = course.edges[at + 1], course.slots[at + 1]
+            place.stretch += 1
+
+
+@kernel
+def _take_tile(job: Job, course: Course, block: Block) -> int:
+    """Returns a status."""
+    model, place = job.model, block.place
+    if place.count:
+        _draw(block, place.count * model.n * (model.noise_kind != abi.NO_NOISE))
+        call(place.take, (job, course, block))
+    status = call_for_status(model.stop_lanes, (job, course, block)) if model.stop_lanes else 0
+    rows = model.n + model.integrand_count
+    if status or not (course.weights.size or place.step + place.count == course.last):
+        return status
+    k = place.count
+    while k >= 0 and not lanes.all_finite(block.planes[k, :rows], place.alive):
+        k -= 1
+    if k == place.count:
+        return abi.DONE
+    return fail(job, abi.BLOWN_UP if course.weights.size else abi.OVERFLOW, block.times[k + 1])
 
 
 @kernel
 def _run_block(job: Job, course: Course, block: Block, out: Outputs) -> int:
-    model, edges, width = job.model, course.edges, block.place.width
-    alive = width
-    for k in range(len(edges)):
-        if job.stop[0]:
-            return abi.STOPPED
-        if alive and (k or model.barrier_count):
-            alive = _step(job, course, block, k)
-        if alive < 0:
-            return fail(job, abi.BLOWN_UP, edges[k])
-        slot = course.slots[k]
-        if slot < 0:
-            continue
-        if model.observable_count:
-            call(model.observe, (edges[k], job.p, flat(block.z), flat(block.observed), width))
-            if not lanes.all_finite(block.observed, width):
-                finite = lanes.all_finite(block.states, width)
-                return fail(job, abi.NOT_FINITE if finite else abi.OVERFLOW, edges[k])
-        if out.sums.totals.size:
-            _add_up(job, block, slot, out.shift, out.sums)
-            out.sums.survivors[slot] += alive
-        else:
-            _keep(block, slot, out.kept)
-    for i in range(width if out.kept.hit_time.size else 0):
-        out.kept.hit_time[block.place.first + i] = block.hit_time[i]
-    return abi.DONE if lanes.all_finite(block.states, width) else fail(job, abi.OVERFLOW, edges[-1])
+    place, status = block.place, abi.DONE
+    place.step, place.count, place.stretch = course.first, 0, course.stretch
+    if course.first == 0:
+        block.times[0] = course.edges[0]
+        status = _take_tile(job, course, block)
+        if course.slots[0] == 0 and not status:
+            status = outputs.write(job, course, block, 0, 0, out)
+    while not status:
+        if place.count:
+            lanes.copy_rows(block.planes[0], block.planes[place.count], place.alive)
+        if job.model.retire_lanes and (place.stopping or not place.count):
+            call(job.model.retire_lanes, (block,))
+        if job.stop[0] or place.step + place.count == course.last:
+            return abi.STOPPED if job.stop[0] else abi.DONE
+        _next_tile(course, block)
+        broken = _take_tile(job, course, block) if place.alive else abi.DONE
+        for k in range(place.count):
+            if block.slots[k] >= 0 and not status and broken in (abi.DONE, abi.OVERFLOW):
+                status = outputs.write(job, course, block, k + 1, block.slots[k], out)
+        status = status or broken
+    return status
 
 
 @entry
-def run_paths(job: Job, course: Course, rows: Array, z0: Array, block: Block, out: Outputs) -> int:
-    """Run the batch. In a sweep, `rows` gives each path its parameter values."""
+def run_paths(job: Job, course: Course, walkers: Walkers, block: Block, out: Outputs) -> int:
+    """Take the batch through the leg."""
     job, course, block = by_reference(job), by_reference(course), by_reference(block)
-    out, place = by_reference(out), block.place
-    while place.first < place.count:
-        place.row = rows[place.first] if len(rows) else 0
-        place.width = min(LANES, place.count - place.first)
-        for i in range(1, place.width if len(rows) else 0):
-            if rows[place.first + i] != place.row:
-                place.width = i
+    out, walkers, place, first = by_reference(out), by_reference(walkers), block.place, 0
+    while first < place.paths:
+        width = 0
+        while width < min(len(block.who), place.paths - first):
+            row = walkers.rows[first + width] if len(walkers.rows) else 0
+            if width and row != block.rows[0] and not place.mixed:
                 break
+            block.who[width], block.rows[width], width = first + width, row, width + 1
+        place.width, place.alive, first = width, width, first + width
         for i in range(course.values.shape[1]):
-            job.p[i] = course.values[place.row, i]
-        _start(course, z0, block)
+            job.p[i] = course.values[block.rows[0], i]
+        if course.first:
+            _exchange(walkers, block, False)
+        else:
+            _start(job.model.n, course, walkers, block)
         status = _run_block(job, course, block, out)
         if status:
             return status
-        place.first, place.path = place.first + place.width, place.path + place.width
+        if len(walkers.planes):
+            outputs.thaw(block, block.planes[0])
+            _exchange(walkers, block, True)
     return abi.DONE

@@ -149,6 +149,18 @@ def _note(frame: Frame, trial: Trial, total: Transition, accepted: Truth) -> Non
         state.exposure = maximum(state.exposure, growth)
 
 
+def _probe(frame: Frame, step: Transition, total: Transition, accepted: Truth) -> None:
+    """Carry made-up errors in S through the steps, to see a mode regrow among faster ones."""
+    state, memory = frame.state, frame.total + 2 * total.values.size * WIDTH
+    old, tries = _recalled(frame, memory, state.status != FRESH), frame.resumed("tries", 0.0) + 1.0
+    errors = Transition(np.zeros_like(old.values))
+    errors.S = each(
+        where, accepted, old.S @ step.S + algebra.scrambled(total.n, tries) * total.S, old.S
+    )
+    memory.write(errors.S)
+    state.growth = maximum(state.growth, maximum(*abs(errors.S.diagonal())) / sqrt(tries))
+
+
 def _balanced(frame: Frame, total: Transition) -> Array:
     """C(t1) − S C(t) Sᵀ, which keeps C to round-off, if it is accurate enough; else Σ."""
     state, sigma = frame.state, total.Sigma
@@ -220,6 +232,8 @@ def try_step(frame: Frame) -> None:
     _note(frame, trial, total, accepted)
 
     arrived, length = accepted & (steps <= 1.0), _next_length(trial, excess, resolved)
+    with if_any(going & ~((state.status == FRESH) & arrived & (goal == state.t0))):
+        _probe(frame, step, total, accepted)
     state.t = where(accepted, trial.start, t)
     state.clear = clear
     state.tries = frame.resumed("tries", 0.0) + 1.0

@@ -16,6 +16,7 @@ from magnusgen.runtime.native.tracing.values import (
     Number,
     Truth,
     lanes,
+    llvm,
     maximum,
     minimum,
     where,
@@ -89,6 +90,12 @@ def composed(later: Transition, earlier: Transition) -> Transition:
 def jittered(drift: Array, size: Number) -> Array:
     """Each entry disturbed by ±1 or ±2 times the size."""
     return drift * (np.resize([1, -2, 2, -1, 1, 2, -2], drift.shape).astype(object) * size + 1.0)
+
+
+def scrambled(n: int, k: Number) -> Array:
+    """For each count k, numbers between −1 and 1 that follow no pattern of a model's."""
+    turns = (np.arange(n * n).reshape(n, n) + 7.0) ** 2 * 0.309017
+    return each(lambda x: (x - llvm("floor", x)) * 2.0 - 1.0, turns.astype(object) * lanes(k * k))
 
 
 def reach(drift: Array) -> Number:

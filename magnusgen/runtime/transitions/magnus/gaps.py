@@ -10,7 +10,7 @@ from magnusgen.runtime.model.abi import Notes, Transition, stop_flag
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.model.traceable import Traceable, link_tables
 from magnusgen.runtime.native import linalg as la
-from magnusgen.runtime.native.arrays import Array, writable
+from magnusgen.runtime.native.arrays import Array, flat, scratch, writable
 from magnusgen.runtime.native.jit import entry
 from magnusgen.runtime.native.packed import new, view
 from magnusgen.runtime.native.tracing.compiling import traced
@@ -91,15 +91,23 @@ def _run(request: Request, task: Task) -> Array:
 def _join(found: Array, notes: Array, items: Array, parts: Array, their_notes: Array) -> None:
     """Put before each item's transition its row of parts."""
     totals, steps = view(Transition, found), view(Transition, parts)
-    joined = new(Transition, totals.n, 1)
+    n = totals.n
+    joined, errors, carried = new(Transition, n, 1), scratch(n, n), scratch(n, n)
     for row in range(len(items)):
         total, note = totals[items[row]], notes[items[row]]
+        la.clear(errors)
         for k in range(parts.shape[1] - 1, -1, -1):
             part, size = their_notes[row, k], 0.0
             for i in range(total.n):
                 size = max(size, abs(total.S[i, i]))
             note.growth = max(note.growth, part.growth * max(size, 1.0))
             note.exposure += part.exposure
+            for i in range(n * n):  # as in `accurate._probe`
+                flat(errors)[i] += la.scrambled(k + 1, i) * flat(total.S)[i]
+            la.multiply(carried, errors, steps[row, k].S)
+            errors, carried = carried, errors
+            for i in range(n):
+                note.growth = max(note.growth, abs(errors[i, i]) / parts.shape[1] ** 0.5)
             la.assign(joined.values, 1.0, steps[row, k].values)
             compose(joined, total)
             la.assign(total.values, 1.0, joined.values)

@@ -61,7 +61,7 @@ def march(
     size = model.size * (2 * model.size + 1)
     gaps = task.starts.shape[1]
     parameters = task.values.shape[1]
-    state, values, total = local(State), scratch(parameters, WIDTH), scratch(2 * size, WIDTH)
+    state, values, total = local(State), scratch(parameters, WIDTH), scratch(3 * size, WIDTH)
     held, job = scratch(WIDTH), by_reference(Job(model, task.p, local(Run), stop))
     status, unfinished, busy, (row, gap) = state.status, 0, 0, divmod(first, gaps)
     state.rtol, state.horizon = task.rtol, task.horizon

@@ -30,6 +30,7 @@ class Pace(Record):
     stride: float  # h·rate of the last step
     steps: float  # tried so far
     rise: float  # the logarithm of the growth that is certain in the latest stretch
+    climb: float  # and of that which the probe has seen
 
 
 @record
@@ -85,6 +86,9 @@ def _choose(job: Job, pace: Pace, piece: Piece, trial: Trial) -> int:
         # in both estimates alike. So h·rate starts small, and grows only step by step.
         longest = max(2.0, 6.0 * pace.stride) / step.rate
         longest = min(longest, 2.0 / step.rise if step.rise > 0.0 else math.inf)
+        h = min(pace.h, left, 1.5 * longest)
+        if h * step.rate > 2.0:  # Nor may it damp a growing mode that is too faint to show.
+            longest = min(longest, 1.0 / max(la.fastest_growth(middle.L, 0.5 / h), 0.5 / longest))
         if min(pace.h, left) <= 1.5 * longest:
             break
         pace.h = longest
@@ -135,6 +139,36 @@ def _accept(pace: Pace, piece: Piece, trial: Trial, total: Sums, notes: Notes) -
 
 
 @kernel
+def _follow(pace: Pace, trial: Trial, probe: Array, notes: Notes) -> None:
+    """Take a vector through the step by the trapezoidal rule, to see a mode grow among faster ones.
+
+    That rule keeps the sign of every rate, however stiff. The vector is held in balanced units.
+    """
+    n, h, scale, drift = (
+        len(probe),
+        trial.step.h,
+        trial.weights,
+        trial.generators[trial.step.stages // 2].L,
+    )
+    system, pivots, half = scratch(n, n), scratch(n + 1), scratch(1, n)
+    before = after = 0.0
+    for b in range(n):
+        half[0, b] = probe[b] = probe[b] + 0.01 * la.scrambled(int(pace.steps), b)
+        for a in range(n):
+            system[b, a] = (a == b) - 0.5 * h * drift[b, a] * (scale[b] / scale[a])
+    la.decompose(system, pivots)
+    la.solve(half, system, pivots)
+    for b in range(n):
+        before, probe[b] = before + probe[b] ** 2, 2.0 * half[0, b] - probe[b]
+        after += probe[b] ** 2
+    if not 0.0 < after < math.inf:
+        return la.clear(probe)
+    la.assign(probe, after**-0.5, probe)
+    pace.climb = max(0.0, pace.climb + 0.5 * math.log(after / before))
+    notes.growth = max(notes.growth, math.exp(min(pace.climb, 100.0)))
+
+
+@kernel
 def _reject(piece: Piece, trial: Trial, error: float, factor: float) -> bool:
     """Learn from a step that failed. Returns whether a shorter one has a chance."""
     step, expected = trial.step, piece.expected
@@ -150,8 +184,10 @@ def _reject(piece: Piece, trial: Trial, error: float, factor: float) -> bool:
 
 
 @kernel
-def _cross_piece(job: Job, pace: Pace, a: float, b: float, total: Sums, notes: Notes) -> int:
-    n, piece, step = total.n, local(Piece), local(Step)
+def _cross_piece(
+    job: Job, pace: Pace, ends: tuple[float, float], total: Sums, probe: Array, notes: Notes
+) -> int:
+    (a, b), n, piece, step = ends, total.n, local(Piece), local(Step)
     high, low, seen, noise = new(Sums, n, 1), new(Sums, n, 1), new(Sums, n, 1), new(Sums, n, 1)
     trial = by_reference(Trial(step, new(Generator, n, STAGES), scratch(n), high, low, seen, noise))
     piece.a, piece.b, piece.left, piece.short, piece.expected = a, b, b - a, True, math.inf
@@ -170,6 +206,7 @@ def _cross_piece(job: Job, pace: Pace, a: float, b: float, total: Sums, notes: N
         factor = min(max(0.85 * (error + 1e-30) ** (-1.0 / (2 * step.stages - 2)), 0.2), 5.0)
         if error <= 1.0:
             _accept(pace, piece, trial, total, notes)
+            _follow(pace, trial, probe, notes)
         elif piece.short:
             piece.short = False
             continue
@@ -187,7 +224,8 @@ def _cross_piece(job: Job, pace: Pace, a: float, b: float, total: Sums, notes: N
 def _cross(job: Job, t0: float, t1: float, total: Sums, notes: Notes) -> int:
     pace, span, add_jump = local(Pace), t1 - t0, job.model.add_jump
     pace.t0, pace.t1, pace.h = t0, t1, span
-    b, later, guess = t1, t1, span
+    b, later, guess, probe = t1, t1, span, scratch(total.n)
+    la.clear(probe)
     while b > t0:
         a, kind = pieces.next_piece(job, b, t0, guess, span)
         status = pieces.check_piece(job, a, b, kind, t0, t1)
@@ -197,7 +235,7 @@ def _cross(job: Job, t0: float, t1: float, total: Sums, notes: Notes) -> int:
         pace.steps += 1.0
         status = status or spend(job, pace.steps, (t1 - b) / span, b)
         if not status and kind != pieces.SINGULAR:
-            status = _cross_piece(job, pace, a, b, total, notes)
+            status = _cross_piece(job, pace, (a, b), total, probe, notes)
         if status:
             return status
         if kind != pieces.SMOOTH:

@@ -1,0 +1,59 @@
+"""Measured signals as piecewise polynomials. Models and the runtime both make them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from magnusgen.errors import ModelError
+from magnusgen.parameters import real_array
+
+KINDS = ("linear", "step", "cubic")
+
+
+class Pieces(NamedTuple):
+    knots: np.ndarray
+    terms: np.ndarray  # Row i is about knot i, highest power first.
+    smooth: int  # how often it can be differentiated; the last of those derivatives jumps
+
+    def stored(self) -> np.ndarray:
+        """The layout that `runtime.table` reads."""
+        header = [len(self.knots), self.terms.shape[1] - 1]
+        return np.concatenate([header, self.knots, self.terms.ravel()])
+
+
+def slack(first: float, last: float) -> float:
+    """How far outside its span a table still serves, as that may be the rounding of its times."""
+    size = max(abs(first), abs(last))
+    return min(2e-7 * size, 1e-6 * (last - first)) + 2e-15 * size
+
+
+def interpolant(times: object, values: object, kind: str, name: str) -> Pieces:
+    """A repeated time is a jump, from the first of its values to the last."""
+    try:
+        x, y = real_array(times, "times"), real_array(values, "values")
+    except ValueError as error:
+        raise ModelError(f"table {name!r}: {error}") from None
+    if x.ndim != 1 or x.shape != y.shape or len(x) < 2 or x.min() == x.max():
+        raise ModelError(
+            f"table {name!r}: times has shape {x.shape} and values {y.shape}; "
+            "give two 1-D sequences of one length, with at least 2 different times"
+        )
+    for i in np.flatnonzero(x[1:] < x[:-1])[:1]:
+        raise ModelError(
+            f"table {name!r}: times must increase, but times[{i + 1}] = {x[i + 1]} follows "
+            f"{x[i]}; sort the rows by time"
+        )
+    fresh = np.append(True, (np.diff(x) != 0) | (np.diff(y) != 0))
+    x, y = x[fresh], y[fresh]
+    spans = np.diff(x) > 0
+    last = np.append(spans, True)  # of the rows at each time
+    if kind == "step":
+        return Pieces(x[last], y[last, None], 0)
+    if kind == "linear":
+        terms = np.column_stack([np.diff(y)[spans] / np.diff(x)[spans], y[:-1][spans]])
+    else:
+        from scipy.interpolate import CubicSpline
+
+        runs = zip(*(np.split(a, np.flatnonzero(~spans) + 1) for a in (x, y)), strict=True)
+        terms = np.vstack([CubicSpline(*run).c.T for run in runs if len(run[0]) > 1])
+    return Pieces(x[last], terms, (terms.shape[1] - 1) * bool(spans.all()))
