@@ -88,14 +88,20 @@ def springs():
     module = mg.build(mg.System(-k, Q=1, force=[-(x**3)], states=[x], params={k: 1}))
     values = np.linspace(0.5, 2, 4000)
     return (
-        lambda: module.simulate([1], [0, STEPS * H], params={k: values}, seed=0, dt=H).z[:, -1] ** 2,
+        lambda: (
+            module.simulate([1], [0, STEPS * H], params={k: values}, seed=0, dt=H).z[:, -1] ** 2
+        ),
         lambda: on_all_cores(_springs, values) ** 2,
     )
 
 
 @fast
 def _passages(rng, starts):
-    out, decay, spread = np.full(len(starts), 20.0), math.exp(-H), math.sqrt(-math.expm1(-2 * H) / 2)
+    out, decay, spread = (
+        np.full(len(starts), 20.0),
+        math.exp(-H),
+        math.sqrt(-math.expm1(-2 * H) / 2),
+    )
     for i, y in enumerate(starts):
         for j in range(2000):
             new = decay * y + spread * rng.standard_normal()

@@ -242,7 +242,7 @@ def test_a_long_driven_walk_is_right_and_takes_flat_memory():
     push = sp.cos(t) + sp.Heaviside(t - 2000.123)
     module = mg.build(mg.System(-1, f=push, force=[1], states=[x]))
     times, peaks = np.array([0, 100, 1500, 2001, 3000]), []
-    for dt in (1, 0.01, 0.001):
+    for dt in (1, 0.004, 0.001):
         tracemalloc.start()
         z = module.simulate([1.5], times, dt=dt).z[0, :, 0]
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -10,6 +10,9 @@ from magnusgen.runtime.native.packed import Packed
 from magnusgen.runtime.native.records import Record, record, reference_to
 
 LANES = 256  # Paths in a block.
+PITCH = (
+    LANES + 8
+)  # Its rows lie this far apart, so that they do not compete for a set of the cache.
 
 NOISES = ("none", "C", "Q", "QQT")
 NO_NOISE, NOISE_C, NOISE_Q, NOISE_QQT = range(4)

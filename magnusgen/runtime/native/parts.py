@@ -108,4 +108,6 @@ def part(function: Callable[..., Any], options: dict[str, Any]) -> Any:
         return result.signature.return_type(types.StarArgTuple.from_types(kinds)), lower
 
     call.__name__, call.__doc__ = function.__name__, function.__doc__
-    return intrinsic(call)
+    wrapped = intrinsic(call)
+    vars(wrapped)["py_func"] = function
+    return wrapped

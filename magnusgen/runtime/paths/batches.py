@@ -1,5 +1,6 @@
 """Sharing an ensemble out in batches. Their sizes never depend on where they run."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -63,7 +64,8 @@ def _share_out(
 ) -> Report:
     """Run `whole` in batches, pass them to `take` in order, and merge their reports."""
     wanted = min(max(whole.count / 32, _SMALL / work.cost), _LARGE / work.cost)
-    size, report = max(int(wanted) // work.multiple, 1) * work.multiple, Report()
+    count = 2 ** round(math.log2(max(whole.count / wanted, 1)))  # so that threads end together
+    size, report = -(-whole.count // (count * work.multiple)) * work.multiple, Report()
     done = shown = 0.0
     with tasks.progress_bar(whole.count, resources.progress) as advance:
 

@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from magnusgen.runtime.model.abi import LANES
-from magnusgen.runtime.native.arrays import Array, scratch
+from magnusgen.runtime.model.functions import where
+from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.intrinsics import as_bits, as_float, fma
 from magnusgen.runtime.native.jit import inlined, kernel
 
@@ -92,7 +93,7 @@ def turn(length: float, bits: U) -> tuple[float, float]:
     signed = as_float(as_bits(length) ^ ((bits >> U(11)) << U(63)))
     along, across = _polynomial(_COS, x * x), x * _polynomial(_SIN, x * x)
     swap = bits & U(1024) != U(0)
-    return signed * (across if swap else along), signed * (along if swap else across)
+    return signed * where(swap, across, along), signed * where(swap, along, across)
 
 
 @inlined
@@ -145,22 +146,3 @@ def finish_pairs(rows: Array, width: int) -> None:
     """
     for i in range(width):
         rows[i], rows[LANES + i] = turn(math.sqrt(rows[i]), as_bits(rows[LANES + i]))
-
-
-@kernel
-def draw_along(stream: Array, out: Array, pairs: int) -> None:
-    """The first lane's next normals, in order. There are at most LANES pairs."""
-    rows = scratch(2 * LANES)
-    a, b = load_words(stream, 0)
-    c, d = load_words(stream, 2 * LANES)
-    for i in range(pairs):
-        first, a, b, c, d = xoshiro(a, b, c, d)
-        second, a, b, c, d = xoshiro(a, b, c, d)
-        store_words(rows, i, (first, second))
-    store_words(stream, 0, (a, b))
-    store_words(stream, 2 * LANES, (c, d))
-    for i in range(pairs):
-        begin_pair(rows, i, load_words(rows, i))
-    finish_pairs(rows, pairs)
-    for i in range(pairs):
-        out[2 * i], out[2 * i + 1] = rows[i], rows[LANES + i]

@@ -13,7 +13,7 @@ from magnusgen.parameters import real_array
 from magnusgen.runtime.call.arguments import number
 from magnusgen.runtime.call.starts import arranged
 from magnusgen.runtime.model import abi
-from magnusgen.runtime.model.abi import LANES, Job, Linked, Notes, Run, Transition
+from magnusgen.runtime.model.abi import PITCH, Job, Linked, Notes, Run, Transition
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array, Integers, Vector, scratch
@@ -80,7 +80,7 @@ def _take(
     """Replace z by the state at `end`."""
     n, run, notes = model.n, local(Run), local(Notes)
     found, step, weights = new(Transition, model.size, 1), new(Step, n, 1), new(Weights, n, 1)
-    old, fresh, correction = scratch(n, LANES), scratch(n, LANES), scratch(n, LANES)
+    old, fresh, correction = scratch(n, PITCH), scratch(n, PITCH), scratch(n, PITCH)
     job, run.rtol, run.budget = by_reference(Job(model, p, run, stop)), 1e-8, np.inf
     plain = model.method + model.pade_p + model.pade_q + model.midpoint_forcing == 0
     if model.force_count and plain:

@@ -22,6 +22,7 @@ from magnusgen.runtime.native.tracing.values import (
     value,
     where,
 )
+from magnusgen.runtime.native.tracing.words import Words, as_bits, as_float
 
 _ROUNDER = 1.5 * 2.0**52  # Added to a number, it leaves the nearest integer in the lowest bits.
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
@@ -50,18 +51,6 @@ _LOG = (
 )  # fmt: skip
 
 Function = Callable[[Number], Number]
-
-
-def _bits(x: Number) -> Value:
-    return Trace.current.emit("bitcast", value(x), Trace.current.words)
-
-
-def _with(operation: str, bits: Value, constant: int) -> Value:
-    return getattr(Trace.current.builder, operation)(bits, bits.type([constant] * bits.type.count))
-
-
-def _float(bits: Value) -> Lanes:
-    return Lanes(Trace.current.builder.bitcast(bits, Trace.current.floats))
 
 
 def _polynomial(coefficients: Sequence[Number], x: Lanes) -> Lanes:
@@ -103,14 +92,10 @@ def _unless(rare: Mask, name: str, x: Lanes, usual: Number) -> Lanes:
 
 def _wave(name: str, x: Lanes, quarters: int) -> Lanes:
     r, rounded = _reduced(x, _HALF_PI)
-    square, quadrant = r * r, _with("add", _bits(rounded), quarters)
+    square, quadrant = r * r, as_bits(rounded) + quarters
     sine = llvm("fmuladd", r * square, _polynomial(_SIN, square), r)
     cosine = llvm("fmuladd", square, _polynomial(_COS, square), 1.0)
-    odd = Mask(
-        Trace.current.builder.icmp_signed("<", _with("shl", quadrant, 63), quadrant.type(None))
-    )
-    sign = _with("shl", _with("lshr", quadrant, 1), 63)
-    signed = _float(Trace.current.builder.xor(_bits(where(odd, cosine, sine)), sign))
+    signed = as_float(as_bits(where(quadrant & 1 != 0, cosine, sine)) ^ (quadrant >> 1 << 63))
     return _unless(abs(x) > 2.0**40, name, x, signed)
 
 
@@ -127,7 +112,7 @@ def cos(x: Lanes) -> Number:
 def _exponential(x: Number) -> tuple[Lanes, Lanes]:
     """(2^k, e) such that exp x = 2^k (1 + e), for |x| up to 708."""
     r, rounded = _reduced(x, _LN2)
-    power = _float(_with("add", _with("shl", _bits(rounded), 52), _ONE))
+    power = as_float((as_bits(rounded) << 52) + _ONE)
     return power, llvm("fmuladd", r * r, _polynomial(_EXP, r), r)
 
 
@@ -145,14 +130,14 @@ def tanh(x: Lanes) -> Number:
     return llvm("copysign", grown / (grown + 2.0), x)
 
 
-def _exponent(bits: Value) -> Lanes:
-    return _float(_with("or_", _with("lshr", bits, 52), 0x4330000000000000)) - (2.0**52 + 1023.0)
+def _exponent(bits: Words) -> Lanes:
+    return as_float(bits >> 52 | 0x4330000000000000) - (2.0**52 + 1023.0)
 
 
 @_shared
 def log(x: Lanes) -> Number:
-    shifted = _with("add", _bits(x), _ONE - _ROOT_HALF)
-    excess = _float(_with("add", _with("and_", shifted, _FRACTION), _ROOT_HALF)) - 1.0
+    shifted = as_bits(x) + (_ONE - _ROOT_HALF)
+    excess = as_float((shifted & _FRACTION) + _ROOT_HALF) - 1.0
     s = excess / (2.0 + excess)
     near = llvm("fmuladd", s, llvm("fmuladd", s * s, _polynomial(_LOG, s * s), -excess), excess)
     usual = llvm("fmuladd", _exponent(shifted), _LN2[0], near)
@@ -161,8 +146,8 @@ def log(x: Lanes) -> Number:
 
 def rough_log(x: Number) -> Number:
     """Rises with x ≥ 0, and is within 0.06 of its logarithm. An infinity or NaN gives NaN."""
-    bits = _bits(maximum(x, 2.3e-308))
-    mantissa = _float(_with("or_", _with("and_", bits, _FRACTION), _ONE))
+    bits = as_bits(maximum(x, 2.3e-308))
+    mantissa = as_float(bits & _FRACTION | _ONE)
     return where(x < math.inf, (_exponent(bits) + mantissa - 1.0) * _LN2[0], math.nan)
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.model.abi import LANES
+from magnusgen.runtime.model.abi import LANES, PITCH
 from magnusgen.runtime.model.model import UNROLLED, Model
 from magnusgen.runtime.native.arrays import Cube, Integers, Matrix, Vector, aligned
 from magnusgen.runtime.native.records import Record, record, reference_to
@@ -34,7 +34,8 @@ class Place(Record):
     path: int  # the batch's first, in the whole ensemble
     paths: int  # in the batch
     mixed: int  # whether the lanes may differ in their parameter values
-    take: int  # the addresses of the kernels for this kind of block
+    draw: int  # the addresses of the kernels for this kind of block
+    take: int
     observe: int
     width: int
     alive: int  # The lanes that have not stopped come first.
@@ -68,7 +69,7 @@ BlockRef = Annotated[Block, reference_to(Block)]
 
 
 def new_block(model: Model, place: Place, alone: bool) -> Block:
-    n, lanes = model.n, 1 if alone else LANES
+    n, (lanes, pitch) = model.n, (1, 1) if alone else (LANES, PITCH)
     steps = (
         LANES // n * 2
         if alone
@@ -87,15 +88,15 @@ def new_block(model: Model, place: Place, alone: bool) -> Block:
         streams=aligned(4 * LANES),
         hit_time=np.zeros(lanes),
         frozen=np.zeros((rows if model.barriers else 0, lanes)),
-        observed=np.zeros((len(model.observables), lanes)),
-        held=np.empty((n * (1 if model.walks else max(_HELD // n, 1)), lanes + 8)),
+        observed=np.zeros((len(model.observables), pitch)),
+        held=np.empty((n * (1 if model.walks else max(_HELD // n, 1)), pitch)),
         times=np.zeros(steps + 1),
         places=np.zeros(steps, np.int64),
         slots=np.zeros(steps, np.int64),
-        xi=aligned(steps * n + TILE, lanes),
-        planes=aligned(steps + 1, rows, lanes),
-        odds=np.zeros((watched, lanes)),
-        nearest=np.zeros((watched, lanes)),
+        xi=aligned(steps * n + TILE, pitch),
+        planes=aligned(steps + 1, rows, pitch),
+        odds=np.zeros((watched, pitch)),
+        nearest=np.zeros((watched, pitch)),
     )
 
 

@@ -6,7 +6,7 @@ that a path's bits do not depend on its neighbours.
 
 import numpy as np
 
-from magnusgen.runtime.model.abi import LANES
+from magnusgen.runtime.model.abi import PITCH
 from magnusgen.runtime.native.arrays import Array, Matrix, Vector, flat, scratch
 from magnusgen.runtime.native.intrinsics import fma
 from magnusgen.runtime.native.jit import addressed, inlined, kernel, summing_kernel
@@ -74,7 +74,7 @@ def _dot(a: Four, x: Four, total: float) -> float:
 @inlined
 def _column(rows: Array, i: int) -> Four:
     """Lane i of four rows. They are flat, so that LLVM sees that they do not overlap."""
-    return rows[i], rows[LANES + i], rows[2 * LANES + i], rows[3 * LANES + i]
+    return rows[i], rows[PITCH + i], rows[2 * PITCH + i], rows[3 * PITCH + i]
 
 
 @kernel
@@ -89,13 +89,13 @@ def _add_tiles(out: Array, matrix: Array, r: int, source: Array, width: int) -> 
         rows = source[c]
         for i in range(width):
             x, y = _column(rows, i), _column(out, i)
-            out[i], out[LANES + i] = _dot(a, x, y[0]), _dot(b, x, y[1])
-            out[2 * LANES + i], out[3 * LANES + i] = _dot(d, x, y[2]), _dot(e, x, y[3])
+            out[i], out[PITCH + i] = _dot(a, x, y[0]), _dot(b, x, y[1])
+            out[2 * PITCH + i], out[3 * PITCH + i] = _dot(d, x, y[2]), _dot(e, x, y[3])
 
 
 @kernel
 def advance(step: Step, old: Array, xi: Array, z: Array, width: int) -> None:
-    n, fresh = step.n, scratch(TILE, LANES)
+    n, fresh = step.n, scratch(TILE, PITCH)
     for r in range(0, n, TILE):
         for k in range(TILE):
             fill(fresh[k], step.b[min(r + k, n - 1)], width)
@@ -143,7 +143,7 @@ def _add_products(z: Array, shift: Array, totals: Array, products: Array, width:
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
             for i in range(width):
                 x = _less(_column(columns, i), centres)
-                u, v = rows[i] - centre[0], rows[LANES + i] - centre[1]
+                u, v = rows[i] - centre[0], rows[PITCH + i] - centre[1]
                 a0, a1, a2, a3 = a0 + u * x[0], a1 + u * x[1], a2 + u * x[2], a3 + u * x[3]
                 b0, b1, b2, b3 = b0 + v * x[0], b1 + v * x[1], b2 + v * x[2], b3 + v * x[3]
             _add_four(products, r, c, (a0, a1, a2, a3))

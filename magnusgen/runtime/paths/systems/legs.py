@@ -27,7 +27,7 @@ _NO_PLACES = np.empty(0, np.int64)
 
 def leg_length(model: Model) -> int:
     """In steps. A constant system has no table to bound, but shows its progress between legs."""
-    return 2**22 if model.constant else 2 ** max(18 - 2 * (model.size // 2).bit_length(), 6)
+    return 2**22 if model.constant else 2 ** max(20 - 2 * model.n.bit_length(), 6)
 
 
 def _spreads(ensemble: Ensemble, values: Array) -> Array:

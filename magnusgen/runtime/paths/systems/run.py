@@ -4,25 +4,15 @@ import math
 
 from magnusgen.runtime.model import abi
 from magnusgen.runtime.model.abi import LANES, Job, fail
-from magnusgen.runtime.native.arrays import flat
 from magnusgen.runtime.native.intrinsics import call, call_for_status, fma
 from magnusgen.runtime.native.jit import entry, kernel
 from magnusgen.runtime.native.records import by_reference
 from magnusgen.runtime.paths import random
 from magnusgen.runtime.paths.random import U
-from magnusgen.runtime.paths.systems import lanes, outputs
+from magnusgen.runtime.paths.systems import lanes, normals, outputs
 from magnusgen.runtime.paths.systems.block import Block, Walkers
 from magnusgen.runtime.paths.systems.course import Course
 from magnusgen.runtime.paths.systems.outputs import Outputs
-
-
-@kernel
-def _draw(block: Block, count: int) -> None:
-    """Each lane's next normals. Whole vectors are quicker than a scalar tail."""
-    if len(block.who) == 1:
-        random.draw_along(block.streams, flat(block.xi), (count + 1) // 2)
-    else:
-        random.draw(block.streams, flat(block.xi), (count + 1) // 2, (block.place.alive + 7) & -8)
 
 
 @kernel
@@ -35,7 +25,7 @@ def _start(n: int, course: Course, walkers: Walkers, block: Block) -> None:
     lanes.fill(block.hit_time, math.inf, place.width)
     random.start_streams(block.streams, U(place.seed), place.path + block.who[0], place.width)
     if course.spreads.size:
-        _draw(block, n)
+        normals.draw(place.draw, block.streams, block.xi, n, place.width)
         for r in range(n):
             for c in range(n):
                 target, xi, spreads = plane[r], block.xi[c], course.spreads
@@ -91,7 +81,8 @@ def _take_tile(job: Job, course: Course, block: Block) -> int:
     """Returns a status."""
     model, place = job.model, block.place
     if place.count:
-        _draw(block, place.count * model.n * (model.noise_kind != abi.NO_NOISE))
+        count = place.count * model.n * (model.noise_kind != abi.NO_NOISE)
+        normals.draw(place.draw, block.streams, block.xi, count, place.alive)
         call(place.take, (job, course, block))
     status = call_for_status(model.stop_lanes, (job, course, block)) if model.stop_lanes else 0
     rows = model.n + model.integrand_count

@@ -7,11 +7,11 @@ import numpy as np
 
 from magnusgen.errors import IntegrationError
 from magnusgen.runtime.model import abi, failures
-from magnusgen.runtime.model.abi import LANES, Job
+from magnusgen.runtime.model.abi import LANES, PITCH, Job
 from magnusgen.runtime.model.model import UNROLLED
 from magnusgen.runtime.native.arrays import Array, writable
 from magnusgen.runtime.paths.batches import Batch, Ensemble, Finished
-from magnusgen.runtime.paths.systems import tiles, unrolled
+from magnusgen.runtime.paths.systems import normals, tiles, unrolled
 from magnusgen.runtime.paths.systems.block import Block, Place, new_block, new_walkers
 from magnusgen.runtime.paths.systems.course import Course
 from magnusgen.runtime.paths.systems.legs import Leg, lay_out
@@ -83,7 +83,8 @@ class Sampler(Ensemble):
         model, small = self.model, self.model.n <= UNROLLED
         alone = small and not self.shift and (self.count if self.legs else count) < FEW
         mixed = small and not alone and 32 * int(np.count_nonzero(np.diff(rows))) > count
-        place, pitch = Place(self.seed, first, count, mixed), 1 if alone else LANES
+        place, pitch = Place(self.seed, first, count, mixed), 1 if alone else PITCH
+        place.draw = normals.drawer(alone)
         place.take = tiles.taker(model, pitch, mixed)
         place.observe = along.observer(model, pitch, mixed) if model.observables else 0
         stopping.link(model)

@@ -1,6 +1,6 @@
 """`accumulate` for a small system, with every sum in registers."""
 
-from magnusgen.runtime.model.abi import LANES
+from magnusgen.runtime.model.abi import PITCH
 from magnusgen.runtime.model.model import UNROLLED, Model
 from magnusgen.runtime.native.jit import argument_kinds
 from magnusgen.runtime.native.tracing.compiling import traced
@@ -18,7 +18,7 @@ def _accumulate(
     centre, sums = [shift[r] for r in range(n)], Variables([0] * (n + len(pairs)))
 
     def add(i: Index, used: Mask | bool) -> None:
-        d = [where(used, (z + i).load(r * LANES) - centre[r], 0) for r in range(n)]
+        d = [where(used, (z + i).load(r * PITCH) - centre[r], 0) for r in range(n)]
         terms = d + [d[r] * d[c] for r, c in pairs]
         sums.set([total + term for total, term in zip(sums.get(), terms, strict=True)])
 

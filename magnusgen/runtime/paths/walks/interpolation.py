@@ -13,7 +13,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from magnusgen.runtime.model.model import Model
-from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native import linalg as la
+from magnusgen.runtime.native.arrays import Array, flat, scratch
+from magnusgen.runtime.native.jit import entry
 from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.paths.walks.tables import Tables
 from magnusgen.runtime.plan import pieces
@@ -22,7 +24,7 @@ from magnusgen.runtime.plan.grids import Grid
 
 Tabulated = Callable[[Array, Array, Array], tuple[Tables, Array]]
 _WORTHWHILE = 4096  # steps
-_PANELS = ((512, 18), (64, 12))  # steps and nodes, in the order in which they are tried
+_PANELS = ((2048, 32), (128, 14))  # steps and nodes, in the order in which they are tried
 _TOLERANCE = 1e-10
 
 
@@ -48,21 +50,26 @@ def _smooth(
     h = np.diff(grid.edges[used]) / np.diff(grid.taken[used])
     changes = np.append(0, np.cumsum(np.abs(np.diff(h)) > rounding.max() * h[1:]))
     equal = changes[first - first[0]] == changes[last - first[0]]
-    return equal & (late - early < 4) & (breaks[early] == breaks[late]) & (
+    return equal & (late - early <= dict(_PANELS)[steps] // 3) & (breaks[early] == breaks[late]) & (
         rounding < 1e-5
     ), rounding
 
 
+@entry
 def _fill(table: Array, panels: Array, known: Array, spread: Array) -> None:
-    """`known` has a row for each panel and a column for each node."""
-    steps = spread.shape[1]
-    rows = table[: len(table) // steps * steps].reshape(-1, steps, known.shape[-1])
-    which = slice(panels[0], panels[-1] + 1) if np.ptp(panels) < len(panels) else panels
-    for entry, x in enumerate(np.moveaxis(known, -1, 0)):
-        if np.ptp(x) > 0:
-            rows[which, :, entry] = x[:, :1] + (x - x[:, :1]) @ spread
-        elif x[0, 0]:
-            rows[which, :, entry] = x[0, 0]
+    """`known` has the entries of a table's row, for each of the panels and each node."""
+    steps, entries = spread.shape[1], known.shape[2]
+    column = scratch(steps)
+    for i in range(len(panels)):
+        rows = flat(table[panels[i] * steps :])
+        for e in range(entries):
+            la.clear(column)
+            first = known[i, 0, e]
+            for node in range(1, len(spread)):
+                if known[i, node, e] != first:
+                    la.add(column, known[i, node, e] - first, spread[node])
+            for k in range(steps):
+                rows[k * entries + e] = first + column[k]
 
 
 def _for_row(model: Model, tabulated: Tabulated, grid: Grid, leg: range, values: Array) -> Tables:
@@ -72,9 +79,9 @@ def _for_row(model: Model, tabulated: Tabulated, grid: Grid, leg: range, values:
     span = grid.times(np.array([leg.start, leg.stop]))
     ends, kinds = cut(model, model.vector(values), *span)
     left, parts = np.ones(len(leg), bool), []
-    tables = [np.zeros((len(leg), rows, model.n)) for rows in (2 * model.n + 1, 3 * model.n)]
+    tables = [np.empty((len(leg), rows, model.n)) for rows in (2 * model.n + 1, 3 * model.n)]
     for steps, count in _PANELS:
-        if not len(panels := np.flatnonzero(left[: len(leg) // steps * steps : steps])):
+        if len(panels := np.flatnonzero(left[: len(leg) // steps * steps : steps])) * steps < 2048:
             continue
         smooth, rounding = _smooth(grid, leg.start + steps * panels, steps, ends, kinds)
         if not len(panels := panels[smooth]):
@@ -84,7 +91,7 @@ def _for_row(model: Model, tabulated: Tabulated, grid: Grid, leg: range, values:
         known = [x.reshape(len(panels), count, -1) for x in parts[-1][:2]]
         both, allowed = np.concatenate(known, 2), _TOLERANCE + rounding[smooth, None]
         good = (np.abs(tail @ both).sum(1) <= allowed * np.abs(both).max(1)).all(1)
-        for table, x in zip(tables, known, strict=True) if good.any() else ():
+        for table, x in zip(tables, known, strict=True):
             _fill(table, panels[good], x[good], spread)
         left[: len(leg) // steps * steps].reshape(-1, steps)[panels[good]] = False
     if len(rest := np.flatnonzero(left)):

@@ -5,7 +5,7 @@ plus P₁ N(old), and the correction is P₂ (N(predictor) − N(old)). Integral
 trapezoidal rule.
 """
 
-from magnusgen.runtime.model.abi import LANES, Job, JobRef
+from magnusgen.runtime.model.abi import PITCH, Job, JobRef
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array, flat, scratch
 from magnusgen.runtime.native.intrinsics import call
@@ -23,7 +23,7 @@ INTEGRAL_WEIGHT = 0.5
 def link(model: Model) -> None:
     for name in ("force", "integrands"):
         if name in model.routine and not getattr(model.linked, name):
-            setattr(model.linked, name, on_rows(model, name, LANES))
+            setattr(model.linked, name, on_rows(model, name, PITCH))
 
 
 @inlined
@@ -44,7 +44,7 @@ def apply_force(
 ) -> None:
     """`rows` are the old states, the linear step's, and zeros that become the correction."""
     (old, z, correction), model = rows, job.model
-    force, change = scratch(model.force_count, LANES), scratch(model.force_count, LANES)
+    force, change = scratch(model.force_count, PITCH), scratch(model.force_count, PITCH)
     call(model.force, (job, times[0], flat(old), flat(force), width))
     lanes.add_mixed(z, weights.P1, force, width)
     call(model.force, (job, times[1], flat(z), flat(change), width))
@@ -67,8 +67,8 @@ def walk(job: JobRef, block: BlockRef, k: int, weights: Weights) -> None:
     times, rows = inside(job, block.times[k], block.times[k + 1]), n + count
     correction, before, after = (
         new[CORRECTION * rows :],
-        scratch(count, LANES),
-        scratch(count, LANES),
+        scratch(count, PITCH),
+        scratch(count, PITCH),
     )
     for r in range(n):
         lanes.fill(correction[r], 0.0, width)

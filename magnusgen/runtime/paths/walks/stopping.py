@@ -2,13 +2,15 @@
 
 import math
 
+from numba.cpython.unsafe.numbers import trailing_zeros
+
 from magnusgen.runtime.model import abi
 from magnusgen.runtime.model.abi import LANES, Job, JobRef, fail
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array, scratch
 from magnusgen.runtime.native.intrinsics import call
-from magnusgen.runtime.native.jit import addressed, kernel
+from magnusgen.runtime.native.jit import addressed, inlined, kernel
 from magnusgen.runtime.native.packed import view
 from magnusgen.runtime.paths.random import U, philox
 from magnusgen.runtime.paths.systems.block import Block, BlockRef
@@ -76,6 +78,24 @@ def _look_into(job: Job, course: Course, block: Block, k: int, i: int) -> int:
 
 
 @kernel
+def _near(odds: Array) -> int:
+    """A bit for each lane that has a chance."""
+    bits = 0
+    for j in range(len(odds)):
+        bits |= (odds[j] < FAR) << j
+    return bits
+
+
+@inlined
+def _may_stop(job: Job, block: Block, k: int, i: int) -> bool:
+    """The first test that `crossing` would make, which most lanes near a barrier pass."""
+    place = block.place
+    counter = crossing.event(place.step + k + 1, job.model.barrier_count, block.nearest[k, i])
+    chance, _ = philox(U(place.seed), U(place.path + block.who[i]), U(counter))
+    return block.hit_time[i] == math.inf and not crossing.escapes(block.odds[k, i], chance)
+
+
+@kernel
 def _at_start(job: Job, course: Course, block: Block) -> None:
     z = scratch(job.model.n)
     for i in range(block.place.alive):
@@ -87,21 +107,17 @@ def _at_start(job: Job, course: Course, block: Block) -> None:
 @addressed
 def stop_lanes(job: JobRef, course: CourseRef, block: BlockRef) -> int:
     """A tile of no steps stops the paths that start where the condition holds."""
-    place, near, hit_time = block.place, scratch(LANES), block.hit_time
+    place = block.place
     if not place.count:
         _at_start(job, course, block)
     for k in range(place.count):
-        odds, found = block.odds[k], 0
-        for i in range(place.alive):
-            near[found] = i
-            found += not odds[i] >= FAR
-        for j in range(found):
-            i = int(near[j])
-            counter = crossing.event(
-                place.step + k + 1, job.model.barrier_count, block.nearest[k, i]
-            )
-            chance, _ = philox(U(place.seed), U(place.path + block.who[i]), U(counter))
-            if hit_time[i] == math.inf and not crossing.escapes(odds[i], chance):
+        for first in range(0, place.alive, 32):
+            near = _near(block.odds[k, first : min(first + 32, place.alive)])
+            while near:
+                i = first + trailing_zeros(near)
+                near &= near - 1
+                if not _may_stop(job, block, k, i):
+                    continue
                 status = _look_into(job, course, block, k, i)
                 if status:
                     return status

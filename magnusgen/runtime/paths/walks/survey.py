@@ -19,7 +19,7 @@ from magnusgen.runtime.native.records import Record, record
 from magnusgen.runtime.native.tracing.compiling import traced
 from magnusgen.runtime.native.tracing.control import Variables, loop
 from magnusgen.runtime.native.tracing.memory import Fields, Index, Lazy, Members, Memory, Source
-from magnusgen.runtime.native.tracing.values import Number, Truth, lanes, negated, where
+from magnusgen.runtime.native.tracing.values import Number, Truth, lanes, maximum, negated, where
 from magnusgen.runtime.paths.walks.along import Along, States, Walk
 
 FAR = 20.0  # A chance under exp(−FAR) is none.
@@ -72,7 +72,7 @@ class Verdict(NamedTuple):
     def odds(self) -> Number:
         apart = self.simple & (self.before > 0.0) & (self.after > 0.0)
         known = where(apart, self.before * self.after * (2.0 / lanes(self.variance)), 0.0)
-        return where(self.possible, known, math.inf)
+        return where(self.possible, maximum(0.0, known), math.inf)
 
 
 def _distances(along: Along, t: Number, z: States) -> list[Number]:
