@@ -34,7 +34,6 @@ from magnusgen import runtime as rt
 
 rt.require_format(2)
 
-__all__ = ["moments", "parameters", "simulate", "statistics", "step", "transition"]
 
 
 # ── The drift L and the forcing f ─────────────────────────────────────────────────────
@@ -159,6 +158,20 @@ def features(t, p, out):
     out[0] = omega * t
 
 
+# ── When the coefficients repeat ──────────────────────────────────────────────────────
+
+
+@rt.lane_routine
+def rhythm(t, p, out):
+    """Pairs: a tone's frequency, a switch's time or a drift, and whether it is present."""
+    gamma = p[0]
+    omega = p[1]
+    out[0] = omega / math.pi
+    out[1] = abs(gamma / 2.0) + abs(-gamma / 2.0)
+    out[2] = omega / 2.0 / math.pi
+    out[3] = abs(omega) + abs(-omega)
+
+
 # ── The calls ─────────────────────────────────────────────────────────────────────────
 
 _MODEL = rt.Model(
@@ -167,10 +180,13 @@ _MODEL = rt.Model(
     noise='C',
     noise_columns=2,
     basis_size=4,
+    rhythm=[('tone', 0), ('tone', 2)],
     branchless=True,
     features={'phase': 1},
     parameters=[rt.Parameter('gamma', 2.0), rt.Parameter('omega', 1.0)],
-    routines=[coefficients, noise, features, basis, integrals, omega1, omega2],
+    routines=[
+        coefficients, noise, features, rhythm, basis, integrals, omega1, omega2,
+    ],
 )
 _calls = rt.SystemCalls(_MODEL)
 
@@ -178,5 +194,14 @@ simulate = _calls.simulate
 statistics = _calls.statistics
 moments = _calls.moments
 transition = _calls.transition
+floquet = _calls.floquet
+steady = _calls.steady
+correlation = _calls.correlation
+psd = _calls.psd
 parameters = _calls.parameters
 step = _calls.step
+
+__all__ = [
+    'correlation', 'floquet', 'moments', 'parameters', 'psd', 'simulate',
+    'statistics', 'steady', 'step', 'transition',
+]

@@ -47,7 +47,6 @@ from magnusgen import runtime as rt
 
 rt.require_format(2)
 
-__all__ = ["moments", "parameters", "simulate", "statistics", "step", "transition"]
 
 
 # ── The drift L and the forcing f ─────────────────────────────────────────────────────
@@ -237,6 +236,32 @@ def features(t, p, out):
     out[0] = omega * t
 
 
+# ── When the coefficients repeat ──────────────────────────────────────────────────────
+
+
+@rt.lane_routine
+def rhythm(t, p, out):
+    """Pairs: a tone's frequency, a switch's time or a drift, and whether it is present."""
+    K = p[0]
+    m_ = p[1]
+    gamma = p[2]
+    kT = p[3]
+    omega = p[4]
+    omega_over_pi = omega / math.pi
+    omega_over_2_over_pi = omega / 2.0 / math.pi
+    out[0] = omega_over_pi
+    out[1] = abs(-omega**2 / 2.0)
+    out[2] = omega_over_2_over_pi
+    out[3] = (
+        abs(omega**2) + abs(-omega**2) + abs(-2.0 * omega) + abs(2.0 * omega)
+        + abs(omega * gamma / m_) + abs(-omega * gamma / m_)
+    )
+    out[4] = omega_over_2_over_pi
+    out[5] = abs(omega * kT / K) + abs(-omega * kT / K)
+    out[6] = omega_over_pi
+    out[7] = abs(-kT * omega**2 / 2.0 / K)
+
+
 # ── The calls ─────────────────────────────────────────────────────────────────────────
 
 _MODEL = rt.Model(
@@ -245,6 +270,7 @@ _MODEL = rt.Model(
     noise='C',
     noise_columns=4,
     basis_size=4,
+    rhythm=[('tone', 0), ('tone', 0), ('tone', 1), ('tone', 1)],
     varying=['C'],
     branchless=True,
     nonzero={'b': ['....']},
@@ -255,7 +281,8 @@ _MODEL = rt.Model(
         rt.Parameter('kT', 0.01, ('positive',)), rt.Parameter('omega', 1.0),
     ],
     routines=[
-        coefficients, noise, noise_rate, features, basis, integrals, omega1, omega2,
+        coefficients, noise, noise_rate, features, rhythm, basis, integrals, omega1,
+        omega2,
     ],
 )
 _calls = rt.SystemCalls(_MODEL)
@@ -264,5 +291,14 @@ simulate = _calls.simulate
 statistics = _calls.statistics
 moments = _calls.moments
 transition = _calls.transition
+floquet = _calls.floquet
+steady = _calls.steady
+correlation = _calls.correlation
+psd = _calls.psd
 parameters = _calls.parameters
 step = _calls.step
+
+__all__ = [
+    'correlation', 'floquet', 'moments', 'parameters', 'psd', 'simulate',
+    'statistics', 'steady', 'step', 'transition',
+]

@@ -32,7 +32,6 @@ from magnusgen import runtime as rt
 
 rt.require_format(2)
 
-__all__ = ["moments", "parameters", "simulate", "statistics", "step", "transition"]
 
 
 # ── The drift L and the forcing f ─────────────────────────────────────────────────────
@@ -157,5 +156,14 @@ simulate = _calls.simulate
 statistics = _calls.statistics
 moments = _calls.moments
 transition = _calls.transition
+floquet = _calls.floquet
+steady = _calls.steady
+correlation = _calls.correlation
+psd = _calls.psd
 parameters = _calls.parameters
 step = _calls.step
+
+__all__ = [
+    'correlation', 'floquet', 'moments', 'parameters', 'psd', 'simulate',
+    'statistics', 'steady', 'step', 'transition',
+]

@@ -10,7 +10,7 @@ class IntegrationError(RuntimeError):
 
 
 class AccuracyWarning(RuntimeWarning):
-    """A fixed step gave a result that should not be trusted."""
+    """A result was given that should not be trusted."""
 
 
 def unkeepable(eigenvalue: float, when: str) -> ModelError:

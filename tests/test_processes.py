@@ -122,7 +122,8 @@ def test_calls_after_fork_give_the_serial_numbers():
     "call",
     [
         "statistics([1, 1], [0, 1], paths=10**14)",
-        "moments([1, 1], [0, 1e7])",
+        "moments([1, 1], [0, 1e7], dt=0.02)",
+        "moments([1, 1], range(0, 10**7, 20))",
         "moments([1, 1], [0, 9], params={'gamma': [2.0] * 10**6})",
     ],
 )

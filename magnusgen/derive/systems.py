@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 from magnusgen.derive.expansion import Expansion, diffusion
 from magnusgen.derive.features import Features, Piece, features, table_spans
 from magnusgen.derive.options import Options
+from magnusgen.derive.periods import rhythm
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import ROUGH, slope
 from magnusgen.model.coefficients import Coefficient
@@ -39,6 +40,7 @@ class SystemPlan:
     features: Features
     tables: list[tuple[str, float, float]]
     nonzero: dict[str, np.ndarray]  # where each part of a transition can be, unless everywhere
+    rhythm: tuple[list[sp.Expr], list[tuple[str, int]]]
     forced: list[int]
     integrals: list[sp.Integral]
     barriers: Barriers
@@ -103,6 +105,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
         features=features(linear),
         tables=table_spans([*linear, *stepped, *system.observables.values()]),
         nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
+        rhythm=rhythm([system._drift, system._noise, system._forcing]),
         forced=forced,
         integrals=integrals,
         barriers=until,

@@ -15,6 +15,7 @@ from magnusgen.runtime.call.checked import Call, Schedule
 from magnusgen.runtime.call.starts import spread, states
 from magnusgen.runtime.call.values import Params, parameter_values
 from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.native.arrays import Array
 from magnusgen.signals import slack
 
 MAX_FIXED_STEPS = 10**9
@@ -87,11 +88,21 @@ def whole(value: object, label: str, least: int, bound: float = 2**63) -> int:
     return operator.index(value if isinstance(value, numbers.Integral) else math.floor(value))
 
 
+def tolerance(rtol: object) -> float:
+    if not 1e-14 <= (found := number(rtol, "rtol")) < 1:
+        raise ValueError(f"rtol must be at least 1e-14 and below 1, not {rtol}")
+    return found
+
+
+def sequence(values: ArrayLike, label: str) -> Array:
+    array = np.array(real_array(values, label), ndmin=1)
+    if array.ndim > 1 or not array.size:
+        raise ValueError(f"{label} must be a 1-D array of numbers, not of shape {array.shape}")
+    return array
+
+
 def schedule(model: Model, times: ArrayLike, t0: object, dt: object, rtol: object) -> Schedule:
-    outputs = np.array(real_array(times, "times"), ndmin=1)
-    if outputs.ndim > 1 or not outputs.size:
-        raise ValueError(f"times must be a 1-D array of output times, not of shape {outputs.shape}")
-    repeats = None
+    outputs, repeats = sequence(times, "times"), None
     if np.count_nonzero(outputs[1:] <= outputs[:-1]):
         for i in np.flatnonzero(outputs[1:] < outputs[:-1])[:1]:
             remedy = "sort them" if (np.diff(outputs) > 0).any() else _FORWARD
@@ -107,9 +118,6 @@ def schedule(model: Model, times: ArrayLike, t0: object, dt: object, rtol: objec
     if start > first:
         raise ValueError(f"t0 = {start} is after times[0] = {first}; {_FORWARD}")
     edges = outputs if start == first else np.append(start, outputs)
-    tolerance = number(rtol, "rtol")
-    if not 1e-14 <= tolerance < 1:
-        raise ValueError(f"rtol must be at least 1e-14 and below 1, not {rtol}")
     _require_tables(model, start, end)
     step = _step(model, dt, end - start)
     if step:  # The rounding of narrow floats must not add a step to a gap.
@@ -117,7 +125,7 @@ def schedule(model: Model, times: ArrayLike, t0: object, dt: object, rtol: objec
             initial=np.inf
         )
         step *= 1 + min(2 * (precision(dt) + rounding), 0.01)
-    return Schedule(outputs, edges, step, tolerance, repeats)
+    return Schedule(outputs, edges, step, tolerance(rtol), repeats)
 
 
 def interval(model: Model, t0: object, t1: object, dt: object, rtol: object) -> Schedule:

@@ -7,7 +7,9 @@ from magnusgen.runtime.call.tasks import Resources
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
 
-Spread = Array | Literal["C"] | None  # a covariance, or for a field the held modes' variances
+Spread = (
+    Array | Literal["C", "steady"] | None
+)  # a covariance, or for a field the held modes' variances
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from magnusgen.errors import IntegrationError
-from magnusgen.runtime.call.checked import Spread
 from magnusgen.runtime.laws import unrolled
-from magnusgen.runtime.model import abi, failures
+from magnusgen.runtime.model import failures
 from magnusgen.runtime.model.abi import Transition
 from magnusgen.runtime.model.model import UNROLLED, Model
 from magnusgen.runtime.native import linalg as la
@@ -17,17 +16,6 @@ from magnusgen.runtime.native.packed import view
 from magnusgen.runtime.native.tracing.compiling import run_traced
 from magnusgen.runtime.transitions.engine import compute
 from magnusgen.runtime.transitions.trust import SUSPECT, Transitions, tolerable
-
-
-def start_covariances(model: Model, values: Array, cov0: Spread, t: float) -> Array:
-    """The starting covariance for each row of parameter values."""
-    if not isinstance(cov0, str):
-        return np.full((len(values), model.n, model.n), 0.0 if cov0 is None else cov0)
-    stack = np.array([failures.evaluated(model, "noise", model.vector(row), t) for row in values])
-    for row, c in zip(values, stack, strict=True):
-        if not np.isfinite(c).all():
-            raise failures.failure(abi.NOT_FINITE, t, model, model.vector(row))
-    return stack[:, : model.n, : model.n].copy()
 
 
 @entry

@@ -43,6 +43,7 @@ class Model:
     forcing: str = "magnus"
     basis_size: int = 0
     features: Mapping[str, int] = field(default_factory=dict)
+    rhythm: Sequence[tuple[str, int]] = ()  # each pair's kind and part; see plan/periods.py
     forced: Sequence[int] = ()  # the states that feel a nonlinear force
     integrands: int = 0
     observables: Sequence[str] = ()

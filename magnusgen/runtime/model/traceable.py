@@ -16,7 +16,7 @@ from magnusgen.runtime.native.cache import code_digest
 from magnusgen.runtime.native.jit import addressed, argument_kinds
 from magnusgen.runtime.native.tracing import elementary
 from magnusgen.runtime.native.tracing.compiling import call_kernel
-from magnusgen.runtime.native.tracing.memory import Fields, Memory
+from magnusgen.runtime.native.tracing.memory import Fields, Members, Memory
 from magnusgen.runtime.native.tracing.values import SHORT, Lanes, Number, Trace, lanes, llvm, where
 
 _SAMPLED = ("coefficients", "noise", "noise_rate", "features")
@@ -114,7 +114,7 @@ _RUNTIME = {
 }
 
 
-def in_lanes(codes: Iterable[CodeType], linked: Fields, data: Memory) -> dict[str, FunctionType]:
+def in_lanes(codes: Iterable[CodeType], linked: Members, data: Members) -> dict[str, FunctionType]:
     """The routines by name, for tracing. `data` is p, for the tables in it."""
 
     def look_up(name: str, *arguments: Number) -> Lanes:

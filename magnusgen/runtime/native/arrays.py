@@ -29,6 +29,15 @@ def writable(array: Array) -> Array:
     return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
 
 
+def distinct(values: Array) -> tuple[Array, Array]:
+    """The rows that differ, and each row's place among them."""
+    order = np.lexsort(values.T) if values.shape[1] else np.arange(len(values))
+    fresh = np.append(True, (np.diff(values[order], axis=0) != 0).any(1))
+    places = np.empty(len(values), np.int64)
+    places[order] = np.cumsum(fresh) - 1
+    return values[order[fresh]], places
+
+
 def aligned(*shape: int) -> Array:
     """Zeros that start on a cache line."""
     spare = np.zeros(math.prod(shape) + 8)

@@ -7,12 +7,15 @@ import numpy as np
 
 from magnusgen.runtime.call.checked import Schedule
 from magnusgen.runtime.model.model import Model
-from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.arrays import Array, writable
 from magnusgen.runtime.native.linalg import EPS
 
 
 class Gaps(NamedTuple):
-    """Intervals of time, each cut into `counts` fixed steps, or crossed to a tolerance if 0."""
+    """Intervals of time, each cut into `counts` fixed steps, or crossed to a tolerance if 0.
+
+    They are the same for every row of parameter values, or else have a leading axis for those.
+    """
 
     starts: Array
     ends: Array
@@ -22,8 +25,18 @@ class Gaps(NamedTuple):
     def any_fixed(self) -> bool:
         return bool(np.count_nonzero(self.counts))
 
-    def chosen(self, which: Array) -> "Gaps":
-        return Gaps(self.starts[which], self.ends[which], self.counts[which])
+    @classmethod
+    def accurate(cls, starts: Array, ends: Array) -> "Gaps":
+        starts, ends = (np.array(x, float, order="C") for x in np.broadcast_arrays(starts, ends))
+        return cls(starts, ends, np.zeros(starts.shape, np.int64))
+
+    def chosen(self, which: Array, rows: Array | None = None) -> "Gaps":
+        own = rows is not None and self.starts.ndim > 1
+        return Gaps(*((x[rows] if own else x).take(which, -1) for x in self))
+
+    def by_row(self) -> "Gaps":
+        """For kernels: with that axis, even if it has one row for all."""
+        return Gaps(*(writable(x if x.ndim > 1 else x[None]) for x in self))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Container
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from magnusgen.runtime.result.labels import Labels
 if TYPE_CHECKING:
     from xarray import Dataset
 
-Variable = tuple[list[str], Array]  # its dimensions, and its values
+Variable = tuple[list[str], Any]  # its dimensions, and its values
 
 _OWN = ("t", "path", "sweep", "z", "mean", "std", "stderr", "spectrum")
 
@@ -52,14 +52,18 @@ def _coordinates(labels: Labels) -> tuple[dict[str, object], dict[str, object]]:
     return space, modes
 
 
-def dataset(labels: Labels, t: Array, contents: Contents) -> "Dataset":
+def dataset(labels: Labels, axis: dict[str, Array], contents: Contents) -> "Dataset":
+    """`axis` holds the times, or whatever stands in their place."""
     (space, further), lead = _coordinates(labels), contents.lead
-    coords = {"t": t, **space}
-    data = {name: ([*lead, "t", *space], values) for name, values in contents.states.items()}
+    coords = {**axis, **space}
+    data = {name: ([*lead, *axis, *space], values) for name, values in contents.states.items()}
     if contents.second is not None:
         name, dimensions = ("spectrum", [*further]) if labels.grid else ("cov", [*space, *further])
-        data[name], coords = ([*lead, "t", *dimensions], contents.second), coords | further
+        data[name] = [*lead, *axis, *dimensions], contents.second
     data |= contents.others
+    coords |= {
+        name: x for name, x in further.items() if any(name in dims for dims, _ in data.values())
+    }
     for name, variable in contents.named.items():
         data[_unused(name, {*data, *coords, *lead})] = variable
     for name, value in labels.params.items():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from magnusgen.runtime.call.checked import Call
+from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.transitions.report import Report
 
@@ -17,8 +18,12 @@ class Labels:
 
     @classmethod
     def of(cls, call: Call, report: Report) -> "Labels":
-        model, params = call.model, dict[str, float | Array]()
-        for each, column in zip(model.parameters, call.values.T, strict=True):
+        return cls.of_values(call.model, call.values, report)
+
+    @classmethod
+    def of_values(cls, model: Model, values: Array, report: Report) -> "Labels":
+        params = dict[str, float | Array]()
+        for each, column in zip(model.parameters, values.T, strict=True):
             swept = len(column) > 1 and (column != column[0]).any()
             params[each.name] = column.copy() if swept else column.item(0)
         return cls(

@@ -1,11 +1,13 @@
 """What the generated functions return."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from magnusgen.extras import optional
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.result import datasets, plots
 from magnusgen.runtime.result.labels import Labels
@@ -16,8 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(ABC):
-    t: Array
+class Labelled(ABC):
     labels: Labels
 
     @property
@@ -33,14 +34,35 @@ class Result(ABC):
     def plot(self, ax: "Axes | None" = None, **options: object) -> "Axes":
         """Draw the result on matplotlib axes, new ones by default, and return them.
 
-        A system shows each state's mean with a band of one standard deviation, and a few paths
-        (options: `states`, `paths`). A field shows an image (option: `time`, an index into `t`).
+        The option `states` picks among a system's. Sampled ones also take `paths`, how many to
+        draw, and a field takes `time`, an index into `t`.
         """
-        return plots.plot(self._series(), ax, options)
+        if ax is None:
+            ax = optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        ax.set_title(plots.text(self.labels.name))
+        self._draw(ax, **options)
+        return ax
 
+    @abstractmethod
+    def _draw(self, ax: "Axes", *unused: Any, **options: Any) -> None: ...
+
+    @abstractmethod
     def to_xarray(self) -> "Dataset":
         """The result as an `xarray.Dataset` with named states or coordinates."""
-        return datasets.dataset(self.labels, self.t, self._contents())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Labelled):
+    """What has states at a run's times."""
+
+    t: Array
+
+    def _draw(self, ax: "Axes", **options: Any) -> None:
+        draw: Callable[..., None] = plots.draw_field if self.labels.grid else plots.draw_system
+        draw(self._series(), ax, **options)
+
+    def to_xarray(self) -> "Dataset":
+        return datasets.dataset(self.labels, {"t": self.t}, self._contents())
 
     def _at(self, places: Array | None) -> Self:
         """The result at these of its times; with None, at all."""
@@ -187,3 +209,13 @@ class FieldTransition:
     b: Array
     spectrum: Array
     kernels: tuple[str, ...] = ()
+
+
+def deviations(cov: Array) -> Array:
+    std = np.empty(cov.shape[:-1])
+    if cov.size > 1000 * cov.shape[-1] ** 2:  # numpy is slow along a short last axis
+        for i in range(cov.shape[-1]):
+            np.maximum(cov[..., i, i], 0.0, out=std[..., i])
+    else:
+        np.maximum(cov.diagonal(0, -2, -1), 0.0, out=std)
+    return np.sqrt(std, out=std)

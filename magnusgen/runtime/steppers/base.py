@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -13,13 +13,14 @@ from typing import Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from magnusgen.errors import AccuracyWarning
+from magnusgen.errors import AccuracyWarning, ModelError
 from magnusgen.runtime.call import arguments, tasks
 from magnusgen.runtime.call.arguments import Seed
 from magnusgen.runtime.call.assumptions import violated
 from magnusgen.runtime.call.checked import Call, Sampling, Schedule
 from magnusgen.runtime.call.tasks import Pool
 from magnusgen.runtime.call.values import Params, parameter_values, require_no_sweep
+from magnusgen.runtime.laws.starts import steady_start
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.result.labels import Labels
@@ -27,6 +28,7 @@ from magnusgen.runtime.result.results import Moments, Paths, Statistics
 from magnusgen.runtime.transitions.report import Report
 
 Law = TypeVar("Law")
+Start = ArrayLike | Mapping[object, ArrayLike]
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("doubts", default=None)  # on a worker
 
 
@@ -41,7 +43,7 @@ class Stepper(ABC, Generic[Law]):
 
     def simulate(
         self,
-        z0: ArrayLike,
+        z0: Start,
         times: ArrayLike,
         *,
         paths: float | None = None,
@@ -58,7 +60,7 @@ class Stepper(ABC, Generic[Law]):
         """Sample paths, and return them as `.z[path, time]`, with `.t` and `.seed`.
 
         Args:
-            z0: The starting state, or one for each path. A dict or a Series is read by name.
+            z0: The starting state, or one for each path, or "steady". Labels are read by name.
             times: Increasing output times.
             paths: How many. By default 1, or as many as z0 or a sweep gives.
             seed: Path i depends only on the seed and i. None draws one, as does a Generator.
@@ -72,7 +74,7 @@ class Stepper(ABC, Generic[Law]):
             executor: A concurrent.futures.Executor or a dask.distributed.Client.
         """
         schedule = arguments.schedule(self.model, times, t0, dt, rtol)
-        call = arguments.call(self.model, schedule, z0, cov0, params, paths)
+        call = self._call(schedule, z0, cov0, params, paths)
         resources = arguments.resources(threads, progress, executor)
         with self._running(schedule, resources):
             run = self._simulate(call, Sampling(arguments.chosen_seed(seed), resources))
@@ -80,7 +82,7 @@ class Stepper(ABC, Generic[Law]):
 
     def statistics(
         self,
-        z0: ArrayLike,
+        z0: Start,
         times: ArrayLike,
         *,
         paths: float | None = None,
@@ -99,7 +101,7 @@ class Stepper(ABC, Generic[Law]):
         The arguments and the paths are those of `simulate`.
         """
         schedule = arguments.schedule(self.model, times, t0, dt, rtol)
-        call = arguments.call(self.model, schedule, z0, cov0, params, paths)
+        call = self._call(schedule, z0, cov0, params, paths)
         if call.count < 2:
             raise ValueError(f"statistics needs at least 2 paths, not {call.count}; raise paths")
         resources = arguments.resources(threads, progress, executor)
@@ -109,7 +111,7 @@ class Stepper(ABC, Generic[Law]):
 
     def moments(
         self,
-        z0: ArrayLike,
+        z0: Start,
         times: ArrayLike,
         *,
         cov0: ArrayLike | None = None,
@@ -127,7 +129,7 @@ class Stepper(ABC, Generic[Law]):
         executor shares out.
         """
         schedule = arguments.schedule(self.model, times, t0, dt, rtol)
-        call = arguments.call(self.model, schedule, z0, cov0, params)
+        call = self._call(schedule, z0, cov0, params)
         resources = arguments.resources(threads, progress, executor)
         with self._running(schedule, resources):
             shared = executor is not None and len(call.values) > 1
@@ -153,6 +155,20 @@ class Stepper(ABC, Generic[Law]):
         found = parameter_values(self.model, values)
         require_no_sweep(np.ndim(found) > 1, "parameters")
         return self.model.vector(found)
+
+    def _call(
+        self, schedule: Schedule, z0: Start, cov0: object, params: Params, paths: object = None
+    ) -> Call:
+        if not (isinstance(z0, str) and z0 == "steady"):
+            return arguments.call(self.model, schedule, z0, cov0, params, paths)
+        if self.model.grid or self.model.forced:
+            require_linear(self.model, "z0='steady'")
+        if cov0 is not None:
+            raise ValueError("z0='steady' sets the starting covariance too; leave out cov0")
+        call = arguments.call(self.model, schedule, 0, None, params, paths)
+        law = steady_start(self.model, call.values, schedule.edges.item(0))
+        warn(law.report.doubt)
+        return replace(call, z0=law.mean, cov0="steady")
 
     def _running(self, schedule: Schedule, resources: tasks.Resources) -> AbstractContextManager:
         warn(violated(self.model, "t", schedule.edges))
@@ -180,7 +196,7 @@ class Stepper(ABC, Generic[Law]):
         arrays = (
             np.concatenate([vars(x)[name] for x in found]) for name in ("mean", "std", "_second")
         )
-        return Moments(call.schedule.times, labels, *arrays)
+        return Moments(labels, call.schedule.times, *arrays)
 
     @abstractmethod
     def _simulate(self, call: Call, sampling: Sampling) -> Paths: ...
@@ -205,6 +221,16 @@ def _restored(cls: type[Stepper], model: Model, identity: bytes) -> Stepper:
             _RESTORED.pop(old, None)
         _RESTORED[identity] = cls(model)
     return _RESTORED[identity]
+
+
+def require_linear(model: Model, caller: str) -> None:
+    if model.grid:
+        raise ModelError(f"{caller} is for a System, and this is a Field; build field.to_system()")
+    if model.forced or model.barriers:
+        raise ModelError(
+            f"{caller} is for linear models, and this one has a force or `until`, so its law "
+            "is not Gaussian; sample it with statistics or simulate"
+        )
 
 
 def warn(*messages: str | None) -> None:

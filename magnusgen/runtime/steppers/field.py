@@ -15,13 +15,14 @@ from magnusgen.runtime.paths.fields.ensemble import keep_paths, sum_paths
 from magnusgen.runtime.result.labels import Labels
 from magnusgen.runtime.result.results import FieldTransition, Moments, Paths, Statistics
 from magnusgen.runtime.steppers.base import Stepper, warn
+from magnusgen.runtime.steppers.long_runs import LongRuns
 from magnusgen.runtime.steppers.step import through_python
 from magnusgen.runtime.transitions.fields.gaps import transitions
 from magnusgen.runtime.transitions.fields.rates import Rates
 from magnusgen.runtime.transitions.report import Report
 
 
-class FieldCalls(Stepper[FieldTransition]):
+class FieldCalls(Stepper[FieldTransition], LongRuns):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.step = through_python(self, self._step)
@@ -34,7 +35,7 @@ class FieldCalls(Stepper[FieldTransition]):
     def _simulate(self, call: Call, sampling: Sampling) -> Paths:
         z, report = keep_paths(call, sampling)
         warn(report.doubt)
-        return Paths(call.schedule.times, Labels.of(call, report), z, sampling.seed)
+        return Paths(Labels.of(call, report), call.schedule.times, z, sampling.seed)
 
     def _statistics(self, call: Call, sampling: Sampling) -> Statistics:
         modes, times, kept = self.model.modes, call.schedule.times, call.schedule.outputs
@@ -44,7 +45,7 @@ class FieldCalls(Stepper[FieldTransition]):
         mean, spectrum = modes.backward(found.mean[kept]), modes.unfolded(found.spectrum[kept])
         std = self._std(spectrum) if found.variance is None else np.sqrt(found.variance[kept])
         return Statistics(
-            times, Labels.of(call, found.report), mean, std, spectrum, call.count, sampling.seed
+            Labels.of(call, found.report), times, mean, std, spectrum, call.count, sampling.seed
         )
 
     def _moments(self, call: Call) -> Moments:
@@ -67,7 +68,7 @@ class FieldCalls(Stepper[FieldTransition]):
         warn(indefinite, report.doubt)
         if not call.batched:
             mean, spectrum = mean[0], spectrum[0]
-        return Moments(schedule.times, Labels.of(call, report), mean, self._std(spectrum), spectrum)
+        return Moments(Labels.of(call, report), schedule.times, mean, self._std(spectrum), spectrum)
 
     def _transition(self, schedule: Schedule, values: Array) -> FieldTransition:
         require_no_sweep(values.ndim > 1, "transition")

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from magnusgen.errors import ModelError
 from magnusgen.runtime.call.assumptions import violated
 from magnusgen.runtime.call.checked import Call, Sampling, Schedule
 from magnusgen.runtime.call.tasks import require_memory
+from magnusgen.runtime.laws.starts import start_covariances
 from magnusgen.runtime.laws.systems import (
     propagate,
     require_finite,
     require_stable,
-    start_covariances,
 )
 from magnusgen.runtime.model import abi
 from magnusgen.runtime.model.model import Model
@@ -26,13 +25,15 @@ from magnusgen.runtime.result.results import (
     Paths,
     Statistics,
     Transition,
+    deviations,
 )
-from magnusgen.runtime.steppers.base import Stepper, warn
+from magnusgen.runtime.steppers.base import Stepper, require_linear, warn
+from magnusgen.runtime.steppers.long_runs import LongRuns
 from magnusgen.runtime.steppers.step import make_step
 from magnusgen.runtime.transitions.trust import Transitions, transitions
 
 
-class SystemCalls(Stepper[Transition]):
+class SystemCalls(Stepper[Transition], LongRuns):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.step = make_step(self)
@@ -46,7 +47,7 @@ class SystemCalls(Stepper[Transition]):
         observed = {name: kept.observed[..., i] for i, name in enumerate(self.model.observables)}
         hit_time = kept.hit_time if self.model.barriers else None
         return Paths(
-            call.schedule.times, Labels.of(call, report), kept.z, sampling.seed, observed, hit_time
+            Labels.of(call, report), call.schedule.times, kept.z, sampling.seed, observed, hit_time
         )
 
     def _statistics(self, call: Call, sampling: Sampling) -> Statistics:
@@ -66,16 +67,18 @@ class SystemCalls(Stepper[Transition]):
             observed[name] = Estimate(
                 shift.observed[0, :, i] + total / count, std, std / count**0.5
             )
-        moments = call.schedule.times, Labels.of(call, report), shift.z[0] + offset, _std(cov), cov
+        moments = (
+            Labels.of(call, report),
+            call.schedule.times,
+            shift.z[0] + offset,
+            deviations(cov),
+            cov,
+        )
         survival = sums.survivors / count if self.model.barriers else None
         return Statistics(*moments, count, sampling.seed, observed, survival)
 
     def _transitions(self, caller: str, schedule: Schedule, values: Array) -> Transitions:
-        if self.model.forced or self.model.barriers:
-            raise ModelError(
-                f"{caller} is for linear models, and this one has a force or `until`, so its law "
-                "is not Gaussian; sample it with statistics or simulate"
-            )
+        require_linear(self.model, caller)
         return transitions(self.model, between_outputs(self.model, schedule), values)
 
     def _moments(self, call: Call) -> Moments:
@@ -90,7 +93,11 @@ class SystemCalls(Stepper[Transition]):
         warn(found.indefinite, found.report.doubt)
         kept = slice(None) if call.batched else 0, schedule.outputs
         return Moments(
-            schedule.times, Labels.of(call, found.report), mean[kept], _std(cov[kept]), cov[kept]
+            Labels.of(call, found.report),
+            schedule.times,
+            mean[kept],
+            deviations(cov[kept]),
+            cov[kept],
         )
 
     def _transition(self, schedule: Schedule, values: Array) -> Transition:
@@ -101,13 +108,3 @@ class SystemCalls(Stepper[Transition]):
         if found.plan.index.size:
             whole.values = found.steps.values.reshape(whole.values.shape)
         return Transition(whole.S, whole.b, whole.Sigma, tuple(sorted(found.report.kernels)))
-
-
-def _std(cov: Array) -> Array:
-    std = np.empty(cov.shape[:-1])
-    if cov.size > 1000 * cov.shape[-1] ** 2:  # numpy is slow along a short last axis
-        for i in range(cov.shape[-1]):
-            np.maximum(cov[..., i, i], 0.0, out=std[..., i])
-    else:
-        np.maximum(cov.diagonal(0, -2, -1), 0.0, out=std)
-    return np.sqrt(std, out=std)

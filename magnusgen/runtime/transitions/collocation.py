@@ -11,3 +11,11 @@ def integration_matrix(nodes: Array) -> Array:
     x = 2 * nodes - 1
     lagrange = np.linalg.inv(legendre.legvander(x, len(x) - 1))
     return np.ascontiguousarray(legendre.legval(x, legendre.legint(lagrange, lbnd=-1)).T / 2)
+
+
+def radau_nodes(count: int) -> Array:
+    """Those of Radau IIA in [0, 1], of which the last is 1."""
+    roots = np.sort(legendre.legroots([0] * (count - 1) + [-1, 1]).real)[:-1]
+    series = [0] * (count - 1) + [-1, 1]
+    roots -= legendre.legval(roots, series) / legendre.legval(roots, legendre.legder(series))
+    return np.append((roots + 1) / 2, 1.0)

@@ -13,6 +13,7 @@ from magnusgen.runtime.native.packed import view
 from magnusgen.runtime.native.records import by_reference
 from magnusgen.runtime.plan import pieces
 from magnusgen.runtime.plan.gaps import Gaps
+from magnusgen.runtime.transitions import squaring
 from magnusgen.runtime.transitions.exponential import constant_gap
 from magnusgen.runtime.transitions.fixed import exponent
 from magnusgen.runtime.transitions.fixed.gap import fixed_gap
@@ -35,10 +36,11 @@ def _fill(
     """Returns a status, and how many items are done."""
     job, out = by_reference(job), view(Transition, found)
     for done in range(len(items)):
-        row, gap = divmod(items[done], len(gaps.starts))
+        row, gap = divmod(items[done], gaps.starts.shape[1])
         for i in range(values.shape[1]):
             job.p[i] = values[row, i]
-        t0, t1, count = gaps.starts[gap], gaps.ends[gap], gaps.counts[gap]
+        at = (row if len(gaps.starts) > 1 else 0), gap
+        t0, t1, count = gaps.starts[at], gaps.ends[at], gaps.counts[at]
         step, note = out[row, gap], notes[row, gap]
         note.exposure = note.growth = 0.0
         if count:
@@ -76,7 +78,7 @@ def _one_by_one(request: Request, items: Array, found: Transition, notes: Array)
     def run(items: Array, stop: Array | None, budget: float = np.inf) -> Array:
         job = model.job(model.defaults.copy(), stop, request.rtol)
         job.run.jitter, job.run.budget = request.jitter, budget
-        status, done = _fill(job, request.values, request.gaps, items, found.values, notes)
+        status, done = _fill(job, request.values, request.gaps.by_row(), items, found.values, notes)
         failures.require_success(status, model, job)
         if status != abi.UNLINKED:
             return items[done:]
@@ -92,9 +94,13 @@ def _one_by_one(request: Request, items: Array, found: Transition, notes: Array)
 
 
 def compute(request: Request) -> Found:
+    return squaring.across_periods(request, _directly) or _directly(request)
+
+
+def _directly(request: Request) -> Found:
     """In lanes where they can be trusted. A scalar kernel is compiled only for what is left."""
     model, fixed, size = request.model, request.gaps.any_fixed, request.model.size
-    stack = len(request.values), len(request.gaps.starts)
+    stack = len(request.values), request.gaps.starts.shape[-1]
     total = stack[0] * stack[1]
     # The kernels' scratch is about as large as 40 transitions.
     tasks.require_memory(

@@ -6,14 +6,14 @@ import numpy as np
 
 from magnusgen.errors import IntegrationError
 from magnusgen.runtime.model import failures
-from magnusgen.runtime.model.abi import Transition
+from magnusgen.runtime.model.abi import Notes, Transition
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.linalg import EPS
-from magnusgen.runtime.plan.gaps import Plan
+from magnusgen.runtime.plan.gaps import Gaps, Plan
 from magnusgen.runtime.transitions.engine import compute
 from magnusgen.runtime.transitions.report import Report
-from magnusgen.runtime.transitions.request import Request
+from magnusgen.runtime.transitions.request import Found, Request
 
 SUSPECT = 100.0  # Past this amplification of errors, a result is computed again and compared.
 
@@ -45,6 +45,23 @@ def transitions(model: Model, plan: Plan, values: Array, stop: Array | None = No
     )
 
 
+def between(model: Model, values: Array, starts: Array, ends: Array, rtol: float) -> Found:
+    """Accurate transitions over any gaps, which may differ from row to row and have no length."""
+    gaps = Gaps.accurate(starts, ends)
+    if (lengths := gaps.ends - gaps.starts).all():
+        request = Request(model, values, gaps, rtol, float(lengths.max(initial=0)))
+        found = compute(request)
+        _refine(request, found.steps, found.notes)
+        return found
+    stack = len(values), lengths.shape[-1]
+    steps, notes = Transition.zeros(model.size, *stack), np.zeros(stack, Notes.dtype)
+    steps.S, some = np.eye(model.size), np.broadcast_to(lengths > 0, stack)
+    starts, ends = (np.broadcast_to(x, stack)[some][:, None] for x in gaps[:2])
+    part = between(model, values[some.nonzero()[0]], starts, ends, rtol)
+    steps.values[some], notes[some] = part.steps.values[:, 0], part.notes[:, 0]
+    return Found(steps, notes, part.kernels)
+
+
 def tolerable(rtol: float) -> float:
     """How far a result may move when it is computed again."""
     return max(1e-6, 10 * rtol)
@@ -71,7 +88,7 @@ def _refine(request: Request, steps: Transition, notes: Array) -> None:
         if not np.count_nonzero(exposed):
             return
         rows, chosen = np.flatnonzero(exposed.any(1)), np.flatnonzero(exposed.any(0))
-        part = replace(request, values=request.values[rows], gaps=request.gaps.chosen(chosen))
+        part = replace(request, values=request.values[rows], gaps=request.gaps.chosen(chosen, rows))
         again = compute(replace(part, rtol=max(request.rtol * tighter, 1e-14), jitter=jitter)).steps
         if request.stopped:
             return
@@ -83,8 +100,9 @@ def _refine(request: Request, steps: Transition, notes: Array) -> None:
             break
         steps.values[exposed] = again.values[exposed[block]]
     for row, gap in np.argwhere(exposed)[:1]:
+        start, end, _ = (x[row % len(x), gap] for x in request.gaps.by_row())
         raise IntegrationError(
-            f"between t = {request.gaps.starts[gap]:.9g} and {request.gaps.ends[gap]:.9g}, "
+            f"between t = {start:.9g} and {end:.9g}, "
             f"rounding L to floats alone changes the result by {change[row, gap]:.1g}; use states "
             "in which unlike rates do not share entries of L, or shorten the run"
         )

@@ -10,11 +10,12 @@ from magnusgen.runtime.call.checked import Call, Sampling, Schedule
 from magnusgen.runtime.model import failures
 from magnusgen.runtime.model.abi import LANES, stop_flag
 from magnusgen.runtime.model.failures import first_overflow
+from magnusgen.runtime.native.arrays import distinct
 from magnusgen.runtime.paths import batches
 from magnusgen.runtime.paths.batches import Batch, Work
 from magnusgen.runtime.paths.systems.legs import lay_out
 from magnusgen.runtime.paths.systems.outputs import Kept, Sums
-from magnusgen.runtime.paths.systems.sampler import FEW, Sampler, distinct
+from magnusgen.runtime.paths.systems.sampler import FEW, Sampler
 from magnusgen.runtime.paths.walks import strain
 from magnusgen.runtime.plan.gaps import step_counts
 from magnusgen.runtime.plan.grids import grid

@@ -7,7 +7,8 @@ import numpy as np
 
 from magnusgen.errors import IntegrationError
 from magnusgen.runtime.call.tasks import require_memory
-from magnusgen.runtime.laws.systems import require_stable, start_covariances
+from magnusgen.runtime.laws.starts import start_covariances
+from magnusgen.runtime.laws.systems import require_stable
 from magnusgen.runtime.model import abi, failures
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array, writable

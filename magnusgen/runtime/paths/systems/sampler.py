@@ -9,7 +9,7 @@ from magnusgen.errors import IntegrationError
 from magnusgen.runtime.model import abi, failures
 from magnusgen.runtime.model.abi import LANES, PITCH, Job
 from magnusgen.runtime.model.model import UNROLLED
-from magnusgen.runtime.native.arrays import Array, writable
+from magnusgen.runtime.native.arrays import Array, distinct, writable
 from magnusgen.runtime.paths.batches import Batch, Ensemble, Finished
 from magnusgen.runtime.paths.systems import normals, tiles, unrolled
 from magnusgen.runtime.paths.systems.block import Block, Place, new_block, new_walkers
@@ -23,15 +23,6 @@ from magnusgen.runtime.transitions.report import Report
 
 FEW = 8  # From this many paths on, lanes across them are quicker than lanes along time.
 _ONE_ROW = np.empty(0, np.int64)
-
-
-def distinct(values: Array) -> tuple[Array, Array]:
-    """The rows that differ, and each row's place among them."""
-    order = np.lexsort(values.T) if values.shape[1] else np.arange(len(values))
-    fresh = np.append(True, (np.diff(values[order], axis=0) != 0).any(1))
-    places = np.empty(len(values), np.int64)
-    places[order] = np.cumsum(fresh) - 1
-    return values[order[fresh]], places
 
 
 @dataclass(frozen=True)

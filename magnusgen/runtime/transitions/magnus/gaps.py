@@ -117,10 +117,11 @@ def _finish(request: Request, task: Task, paused: Array, count: int, found: Tran
     """Cross the rest of the paused gaps in `count` parts each. Returns the refused items."""
     items = paused["item"].copy()
     rows, gaps = np.divmod(items, task.starts.shape[1])
-    t0, t1, t, h = task.starts[0, gaps], task.ends[0, gaps], paused["t"], paused["h"]
+    at = rows % len(task.starts), gaps
+    t0, t1, t, h = task.starts[at], task.ends[at], paused["t"], paused["h"]
     shares = np.arange(count + 1) / count
     if request.gaps.any_fixed:
-        marks = np.round(np.outer(task.counts[0, gaps] - _PATIENCE, shares))
+        marks = np.round(np.outer(task.counts[at] - _PATIENCE, shares))
         edges, counts = t0[:, None] + marks * h[:, None], np.diff(marks).astype(np.int64)
     else:
         edges = t0[:, None] + np.outer(t - t0, shares)
@@ -146,7 +147,7 @@ def _finish(request: Request, task: Task, paused: Array, count: int, found: Tran
 def cross(request: Request, found: Transition, notes: Array) -> Array:
     """Fill in every item that lanes can be trusted with, and return the others, in order."""
     model, gaps, with_fixed = request.model, request.gaps, request.gaps.any_fixed
-    starts, ends, counts = (writable(x)[None] for x in gaps)
+    starts, ends, counts = gaps.by_row()
     task = Task(
         _linked_step(model, with_fixed),
         writable(request.values),
@@ -166,7 +167,7 @@ def cross(request: Request, found: Transition, notes: Array) -> Array:
     if np.count_nonzero(left["refused"]) == len(left):
         return np.sort(left["item"])
     refused, paused = [left["item"][left["refused"] > 0]], left[left["refused"] == 0]
-    steps = (paused["t"] - gaps.starts[paused["item"] % len(gaps.starts)]) / paused["h"]
+    steps = (paused["t"] - starts.ravel()[paused["item"] % starts.size]) / paused["h"]
     counts = 2 ** np.floor(np.log2((steps / _PART).clip(1, _MOST_PARTS))).astype(int)
     for count in np.unique(counts).tolist():
         chosen, most = paused[counts == count], _AT_ONCE // count

@@ -7,7 +7,6 @@ stages. The weights are positive, so Σ is semidefinite by construction.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from magnusgen.runtime.model.abi import Generator
 from magnusgen.runtime.native import linalg as la
@@ -16,7 +15,7 @@ from magnusgen.runtime.native.intrinsics import fma
 from magnusgen.runtime.native.jit import kernel
 from magnusgen.runtime.native.packed import Packed
 from magnusgen.runtime.native.records import Record, record
-from magnusgen.runtime.transitions.collocation import integration_matrix
+from magnusgen.runtime.transitions.collocation import integration_matrix, radau_nodes
 
 STAGES = 5
 ENTRYWISE = 16  # In larger systems, indirect couplings count against the largest in their row.
@@ -55,8 +54,7 @@ class Trial(NamedTuple):
 def _tableaus() -> tuple[Array, Array]:
     nodes, matrices = np.zeros((STAGES + 1, STAGES)), np.zeros((STAGES + 1, STAGES, STAGES))
     for s in range(2, STAGES + 1):
-        roots = np.sort(legendre.legroots([0] * (s - 1) + [-1, 1]).real)
-        nodes[s, :s] = np.append((roots[:-1] + 1) / 2, 1.0)
+        nodes[s, :s] = radau_nodes(s)
         matrices[s, :s, :s] = integration_matrix(nodes[s, :s])
     return nodes, matrices
 

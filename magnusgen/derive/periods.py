@@ -1,0 +1,136 @@
+"""What makes the coefficients repeat, and what keeps them from it.
+
+Over a period T, every part of an expression must come back to its value plus drift·T, and the
+whole must have no drift. Waves, `Mod` and `floor` turn a drift into a tone; other functions take
+none. Whether a tone or a drift is present can depend on the parameters, and on a switch's side.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from magnusgen.derive.basis import split
+from magnusgen.derive.waves import linear_rate
+from magnusgen.model.coefficients import Coefficient
+from magnusgen.model.symbols import t
+from magnusgen.model.tables import Table
+
+_ZERO, _ONE = sp.S.Zero, sp.S.One
+_WAVES = sp.sin, sp.cos, sp.sec, sp.csc
+_MOST = 64  # entries; a model with more is taken to have no period
+
+
+@dataclass
+class Rhythm:
+    """Each part of the model adds to these in turn. A weight is nonzero where its entry counts."""
+
+    tones: dict[sp.Expr, list[sp.Expr]] = field(default_factory=dict)  # weights, by frequency
+    switches: dict[sp.Expr, list[sp.Expr]] = field(default_factory=dict)  # by time
+    drifts: list[sp.Expr] = field(default_factory=list)
+
+    def _tone(self, frequency: sp.Expr, weight: sp.Expr) -> None:
+        if frequency != 0:
+            self.tones.setdefault(frequency, []).append(weight)
+
+    def _still(self, expr: sp.Basic, weight: sp.Expr) -> None:
+        if (drift := self._drift(expr, weight)) != 0:
+            self.drifts.append(drift * weight)
+
+    def _drift(self, expr: sp.Basic, weight: sp.Expr) -> sp.Expr:
+        if expr == t or t not in expr.free_symbols:
+            return _ONE if expr == t else _ZERO
+        if expr.is_Add:
+            return sp.Add(*[self._drift(term, weight) for term in expr.args])
+        if expr.is_Mul:
+            gates, rest = sp.sift(expr.args, _is_gate, binary=True)
+            for gate in gates:
+                self._drift(gate, weight)
+            if len(rest) == 1:
+                return sp.Mul(*gates) * self._drift(rest[0], weight * sp.Mul(*gates))
+            for factor in rest:
+                self._still(factor, weight * sp.Mul(*gates))
+            return _ZERO
+        if isinstance(expr, sp.Abs | sp.Min | sp.Max) and all(map(_is_straight, expr.args)):
+            expr = sp.Piecewise(*_branches(expr))
+        if isinstance(expr, sp.Piecewise) and all(_is_gate(when) for _, when in expr.args):
+            return self._by_epoch(expr, weight)
+        return self._of_function(expr, weight)
+
+    def _by_epoch(self, expr: sp.Piecewise, weight: sp.Expr) -> sp.Expr:
+        drifts = []
+        for i, (value, when) in enumerate(expr.args):
+            self._drift(when, weight)
+            used = sp.Piecewise(
+                *[(int(i == j), x.cond) for j, x in enumerate(expr.args)], (0, True)
+            )
+            drifts.append(used * self._drift(value, weight * used))
+        return sp.Add(*drifts)
+
+    def _of_function(self, expr: sp.Basic, weight: sp.Expr) -> sp.Expr:
+        args, even = expr.args, isinstance(expr, sp.Abs) or (expr.is_Pow and expr.exp.is_even)
+        if even and isinstance(args[0], _WAVES):
+            self._tone(self._drift(args[0].args[0], weight) / sp.pi, weight)
+        elif isinstance(expr, (*_WAVES, sp.tan, sp.cot)):
+            turn = 2 * sp.pi if isinstance(expr, _WAVES) else sp.pi
+            self._tone(self._drift(args[0], weight) / turn, weight)
+        elif isinstance(expr, sp.floor | sp.ceiling | sp.frac):
+            self._tone(drift := self._drift(args[0], weight), weight)
+            return _ZERO if isinstance(expr, sp.frac) else drift
+        elif isinstance(expr, sp.Mod) and t not in args[1].free_symbols:
+            self._tone(self._drift(args[0], weight) / args[1], weight)
+        elif (argument := _switched(expr)) is not None and (rate := linear_rate(argument)):
+            self.switches.setdefault(-argument.xreplace({t: _ZERO}) / rate, []).append(weight)
+        else:
+            for arg in args if argument is None else [argument]:
+                self._still(arg, weight)
+        return _ZERO
+
+    def add(self, matrix: Coefficient) -> None:
+        for expr in matrix.expressions():
+            self._still(sp.Add(*[g * x for g, x in split(expr).items()]), _ONE)
+
+
+def _switched(expr: sp.Basic) -> sp.Expr | None:
+    if expr.is_Relational:
+        return expr.lhs - expr.rhs
+    return expr.args[0] if isinstance(expr, sp.Heaviside | sp.sign) else None
+
+
+def _is_straight(expr: sp.Expr) -> bool:
+    return linear_rate(expr) is not None
+
+
+def _is_gate(expr: sp.Basic) -> bool:
+    """Whether it is constant between switches that each happen once."""
+    if isinstance(expr, sp.And | sp.Or | sp.Not):
+        return all(map(_is_gate, expr.args))
+    argument = _switched(expr)
+    return t not in expr.free_symbols or (argument is not None and _is_straight(argument))
+
+
+def _branches(expr: sp.Expr) -> list[tuple[sp.Expr, sp.Basic]]:
+    options = (expr.args[0], -expr.args[0]) if isinstance(expr, sp.Abs) else expr.args
+    wins = sp.Le if isinstance(expr, sp.Min) else sp.Ge
+    return [(x, sp.And(*[wins(x, y) for y in options[i + 1 :]])) for i, x in enumerate(options)]
+
+
+def _weight(weights: Sequence[sp.Expr]) -> sp.Expr:
+    if any((x.is_number and x != 0) or x.has(Table, sp.polygamma) for x in weights):
+        return _ONE
+    return sp.Add(*[sp.Abs(x, evaluate=False) for x in dict.fromkeys(weights)])
+
+
+def rhythm(parts: Sequence[Coefficient]) -> tuple[list[sp.Expr], list[tuple[str, int]]]:
+    """Pairs of a value and a weight, laid end to end, and each pair's kind and part."""
+    values, kinds = list[sp.Expr](), list[tuple[str, int]]()
+    for number, part in enumerate(parts):
+        (found := Rhythm()).add(part)
+        drifts = {_ZERO: found.drifts} if found.drifts else {}
+        for kind, entries in (("tone", found.tones), ("switch", found.switches), ("drift", drifts)):
+            for value, weights in entries.items():
+                values, kinds = [*values, value, _weight(weights)], [*kinds, (kind, number)]
+    usable = len(kinds) <= _MOST and not any(
+        x.has(Table, sp.polygamma, sp.oo, -sp.oo) for x in values
+    )
+    return (values, kinds) if usable else ([], [])

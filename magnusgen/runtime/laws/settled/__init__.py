@@ -1,0 +1,1 @@
+"""Long runs of constant and periodic systems, from one period's transition."""
