@@ -20,6 +20,7 @@ SUITES = {
     "moments": ("exact_moments", "single"),
     "sweep": ("exact_moments", "sweep"),
     "stiffness": ("exact_moments", "stiffness"),
+    "long-runs": ("long_runs", "measure"),
     "size": ("scaling", "size"),
     "storage": ("scaling", "storage"),
     "start-up": ("start_up", "measure"),

@@ -1,7 +1,6 @@
 """The cost of one path and step, with every step an output."""
 
 import os
-import re
 from concurrent.futures import ThreadPoolExecutor
 
 import diffrax
@@ -12,21 +11,23 @@ import peers
 from magnusgen.runtime import LANES
 from magnusgen.runtime.native.arrays import aligned
 from magnusgen.runtime.paths import random
+from magnusgen.runtime.paths.systems import normals
 from problems import PROBLEMS, is_sample_of
 from timing import CORES, duration, in_new_process, race, ratio, require, seconds, table
 
 
 @numba.njit(nogil=True)
-def draw_only(streams, out, blocks, steps, pairs):
+def draw_only(address, streams, out, blocks, steps):
     for block in range(blocks):
         random.start_streams(streams, np.uint64(0), block * LANES, LANES)
         for _ in range(steps):
-            random.draw(streams, out, pairs, LANES)
+            normals.draw(address, streams, out, len(out), LANES)
 
 
 def generator_alone(paths, steps, n):
     def work(_):
-        draw_only(aligned(4 * LANES), aligned(n * LANES), paths // LANES // CORES, steps, n // 2)
+        out = aligned(n * normals.PITCH).reshape(n, -1)
+        draw_only(normals.drawer(False), aligned(4 * LANES), out, paths // LANES // CORES, steps)
 
     with ThreadPoolExecutor(CORES) as pool:
         list(pool.map(work, range(CORES)))
@@ -67,15 +68,6 @@ def row(problem):
     return [problem.name, duration(cost["ours"]), *ratios, compiling]
 
 
-def vector_share():
-    """Whether LLVM has vectorised the Gaussians. The steps are written in vectors to begin with."""
-    assembly = draw_only.inspect_asm(draw_only.signatures[0])
-    packed = re.findall(r"vf\w+pd\s.*%([yz])mm|fmla\s+(v)\d+\.2d", assembly)
-    require(packed, "the vectoriser")
-    bits = 512 if ("z", "") in packed else 256 if ("y", "") in packed else 128
-    return f"The Gaussians' assembly has {len(packed)} packed {bits}-bit fused multiply-adds."
-
-
 def native():
     head = [
         "system",
@@ -86,7 +78,7 @@ def native():
         "one thread",
         "compiling diffrax, numba",
     ]
-    return f"{table(head, map(row, PROBLEMS))}\n\n{vector_share()}"
+    return table(head, map(row, PROBLEMS))
 
 
 def avx2():

@@ -15,6 +15,7 @@ sys.path.insert(0, str(HERE.parent / "examples"))
 
 import langevin  # noqa: E402
 import oscillator  # noqa: E402
+import paul_trap  # noqa: E402
 import rotating_langevin  # noqa: E402
 import sheared_field  # noqa: E402
 
@@ -124,6 +125,7 @@ FIGURES = {
     "accuracy_field": lambda: accuracy(sheared_field, EULER | MIDPOINT, 0.0744),
     "trajectories": trajectories,
     "field": field,
+    "paul_trap": paul_trap.figure,
 }
 
 if __name__ == "__main__":

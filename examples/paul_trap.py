@@ -1,7 +1,7 @@
-"""An ion in a Paul trap, heated by a noisy electric field. Time is in periods of the drive.
+"""An ion in a Paul trap, heated by a noisy field and cooled. Time is in periods of the drive.
 
-White noise of strength σ feeds the slow motion energy at the rate σ²/2, half of it kinetic.
-Micromotion carries as much again, so over a period ⟨v²⟩ = σ² t, up to terms in q².
+The ion is held where Mathieu's equation is stable. Its slow motion, at about q/√8 cycles a
+period, carries micromotion at the drive's frequency, which shows as sidebands in its spectrum.
 """
 
 import numpy as np
@@ -9,11 +9,11 @@ import sympy as sp
 
 import magnusgen as mg
 
-q, sigma = sp.symbols("q sigma", positive=True)
+a, q, gamma, sigma = sp.symbols("a q gamma sigma", real=True)
 model = mg.System(
-    L=[[0, 1], [2 * sp.pi**2 * q * sp.cos(2 * sp.pi * mg.t), 0]],  # Mathieu's equation
+    L=[[0, 1], [sp.pi**2 * (2 * q * sp.cos(2 * sp.pi * mg.t) - a), -gamma]],
     Q=[0, sigma],
-    params={q: 0.1, sigma: 0.01},
+    params={a: 0, q: 0.3, gamma: 0.01, sigma: 0.01},
     states=["x", "v"],
     name="paul_trap",
 )
@@ -21,22 +21,27 @@ z0 = [0, 0]
 times = np.linspace(0, 100, 1601)
 
 
-def main():
+def figure():
     import matplotlib.pyplot as plt
 
-    run = mg.build(model).statistics(z0, times, paths=200_000, seed=0)
-    periods = times[1:].reshape(-1, 16).mean(1)
-    averaged = run.cov[1:, 1, 1].reshape(-1, 16).mean(1)
-    theory = model.params[sigma] ** 2
-    print(f"heating rate d⟨v²⟩/dt = {np.polyfit(periods, averaged, 1)[0]:.3e}")
-    print(f"pseudopotential theory: {theory:.3e}")
+    trap = mg.build(model)
+    picture, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+    qq, aa = np.meshgrid(np.linspace(0, 1.6, 300), np.linspace(-0.8, 1.4, 300))
+    trap.floquet(params={a: aa.ravel(), q: qq.ravel(), gamma: 0}).plot(axes[0])
+    trap.steady().plot(axes[1])
+    trap.psd(np.geomspace(0.01, 3.5, 4000)).plot(axes[2], states="x")
+    for ax, title in zip(axes, ("stability", "micromotion", "sidebands"), strict=True):
+        ax.set_title(title)
+    return picture
 
-    plt.plot(times, run.cov[:, 1, 1], linewidth=0.5, alpha=0.5, label="with micromotion")
-    plt.plot(periods, averaged, label="averaged over a period")
-    plt.plot(periods, theory * periods, "k--", label="σ² t")
-    plt.gca().set(xlabel="periods of the drive", ylabel="⟨v²⟩")
-    plt.legend()
-    plt.savefig("paul_trap.png", dpi=150)
+
+def main():
+    trap = mg.build(model)
+    print(trap.floquet())
+    print(f"slow motion: {trap.floquet().exponents[0].imag / (2 * np.pi):.4f} cycles a period")
+    print(f"the pseudopotential's estimate, q/√8: {model.params[q] / 8**0.5:.4f}")
+    print(f"⟨v²⟩ over a period: {trap.correlation([0]).cov[0, 1, 1]:.5f}")
+    figure().savefig("paul_trap.png", dpi=150)
 
 
 if __name__ == "__main__":

@@ -152,3 +152,18 @@ def test_help_and_version_import_nothing_heavy(flag):
     """
     output = run_python(code)
     assert "magnusgen" in output and output.endswith("set()\n")
+
+
+def test_stability_and_spectra_are_saved_as_tables(command, tmp_path):
+    trap = ROOT / "examples" / "paul_trap.py"
+    assert "largest growth rate -0.005" in command("stability", trap)
+    command("stability", trap, "-p", "q=0.9,1", "a=0,0.01", "--out", "s.csv", "--plot", "s.png")
+    rows = list(csv.DictReader((tmp_path / "s.csv").read_text().splitlines()))
+    assert [(row["q"], row["stable"]) for row in rows[::2]] == [("0.9", "True"), ("1.0", "False")]
+    command("spectrum", trap, "-p", "q=0", "a=1", "--out", "f.npz", "--plot", "f.png")
+    saved = np.load(tmp_path / "f.npz")
+    (f, x, _), names = saved["table"].T, list(saved["columns"])
+    response = np.abs(np.pi**2 - (2 * np.pi * f) ** 2 + 0.02j * np.pi * f) ** -2
+    assert names == ["f", "x", "v"] and np.allclose(x, 2e-4 * response, 1e-6, 0)
+    assert abs(f[x.argmax()] - 0.5) < 1e-4
+    assert "unstable at q = 1" in command("spectrum", trap, "-p", "q=0.3,1", fails=True)

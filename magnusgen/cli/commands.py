@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import magnusgen as mg
-from magnusgen.cli import convergence, saving
+from magnusgen.cli import convergence, long_runs, saving
 from magnusgen.cli.loading import ModelFile, load
-from magnusgen.cli.summary import summary
+from magnusgen.cli.summary import excerpt, summary
 from magnusgen.derive.options import CHOICES
 from magnusgen.emit.writing import is_fresh
 
@@ -79,9 +79,7 @@ def run(flags: Namespace) -> None:
         if not keeps:  # The first paths are those of the whole run, and enough to draw.
             drawn = 1 if isinstance(file.model, mg.Field) else max(_DRAWN // result.mean.size, 100)
             result = module.simulate(paths=min(result.paths, drawn), **call | {"seed": result.seed})
-        figure = saving.new_figure()
-        result.plot(figure.subplots())
-        saving.save_figure(figure, Path(flags.plot))
+        saving.save_plot(result, Path(flags.plot))
         print(f"wrote {flags.plot}")
 
 
@@ -95,3 +93,36 @@ def converge(flags: Namespace) -> None:
         convergence.draw(study, figure)
         saving.save_figure(figure, Path(flags.plot))
         print(f"wrote {flags.plot}")
+
+
+def _long_run(flags: Namespace) -> tuple[Any, dict[str, Any]]:
+    saving.require_targets(flags.out, flags.plot)
+    call = {"params": long_runs.grid(flags.param), "period": flags.period, "rtol": flags.rtol}
+    return mg.build(load(flags.file, flags.model).model), call
+
+
+def _report(flags: Namespace, result: Any, columns: saving.Columns) -> None:
+    print(f"{repr(result)[1:-1]}\n{excerpt(columns)}")
+    if flags.out:
+        saving.save_table(columns, Path(flags.out))
+        print(f"wrote {flags.out}")
+    if flags.plot:
+        saving.save_plot(result, Path(flags.plot))
+        print(f"wrote {flags.plot}")
+
+
+def stability(flags: Namespace) -> None:
+    module, call = _long_run(flags)
+    found = module.floquet(**call)
+    _report(flags, found, long_runs.stability_table(found))
+
+
+def spectrum(flags: Namespace) -> None:
+    module, call = _long_run(flags)
+    if flags.frequencies:
+        f = np.concatenate(flags.frequencies)
+    else:
+        module.psd([0], **call)  # so that a refusal speaks of the spectrum
+        f = long_runs.own_frequencies(module.floquet(**call))
+    found = module.psd(f, **call)
+    _report(flags, found, long_runs.spectrum_table(found))

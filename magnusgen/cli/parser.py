@@ -52,6 +52,36 @@ def _assignment(text: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, as in gamma=3, not {text!r}")
 
 
+def _sweep(text: str) -> tuple[str, list[float]]:
+    name, _, values = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUES, as in q=0:1:50, not {text!r}")
+    return name.strip(), _numbers(values)
+
+
+def _add_params(parser: argparse.ArgumentParser, swept: bool = False) -> None:
+    parser.add_argument(
+        "-p",
+        "--param",
+        "--params",
+        type=_sweep if swept else _assignment,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter's value" + ", or several, or START:STOP:COUNT" * swept,
+    )
+
+
+def _add_long_run(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_params(parser, swept=True)
+    add("--period", type=float, help="(default: found from the model)")
+    add("--rtol", type=float, default=1e-8, help="the tolerance")
+    add("-o", "--out", metavar="FILE", help="save the table, as .npz or .csv")
+    add("--plot", metavar="FILE", help="save a picture, such as a .png")
+
+
 def _add_scheme(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("scheme (the first value is the default)").add_argument
     add("--order", type=int, metavar="{4,2,6}", help="of the Magnus step")
@@ -74,17 +104,7 @@ def _add_start(parser: argparse.ArgumentParser) -> None:
         metavar="T,...",
         help="output times, or START:STOP:COUNT (default: the file's times)",
     )
-    add(
-        "-p",
-        "--param",
-        "--params",
-        type=_assignment,
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="NAME=VALUE",
-        help="a parameter's value",
-    )
+    _add_params(parser)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -138,4 +158,17 @@ def make_parser() -> argparse.ArgumentParser:
         help="the most steps to try (default: 1024)",
     )
     converge.add_argument("--plot", metavar="FILE", help="save a picture, such as a .png")
+
+    _add_long_run(command("stability", "print Floquet's exponents, or chart them over a sweep"))
+
+    spectrum = command("spectrum", "print each state's power spectral density")
+    spectrum.add_argument(
+        "-f",
+        "--frequencies",
+        type=_numbers,
+        nargs="+",
+        metavar="F,...",
+        help="in cycles per unit time, or START:STOP:COUNT (default: around the system's own)",
+    )
+    _add_long_run(spectrum)
     return parser

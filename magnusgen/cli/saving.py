@@ -1,6 +1,7 @@
 """The files that commands write. Each appears whole or not at all."""
 
 import csv
+import itertools
 import json
 import os
 from pathlib import Path
@@ -13,6 +14,7 @@ from magnusgen.extras import optional
 from magnusgen.files import replacing
 
 FORMAT = 1  # of the .npz file
+Columns = list[tuple[str, np.ndarray]]  # a table, each column with its heading
 
 
 def require_targets(out: str | None, plot: str | None) -> None:
@@ -38,6 +40,25 @@ def new_figure(width: float = 6.4) -> Any:
 def save_figure(figure: Any, path: Path) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=150)
+
+
+def save_plot(result: Any, path: Path) -> None:
+    figure = new_figure()
+    result.plot(figure.subplots())
+    save_figure(figure, path)
+
+
+def save_table(columns: Columns, path: Path) -> None:
+    headings, arrays = _headings([name for name, _ in columns]), [x for _, x in columns]
+    with replacing(path) as scratch:
+        if path.suffix.lower() == ".csv":
+            with scratch.open("w", newline="", encoding="utf-8") as text:
+                rows = zip(*(x.tolist() for x in arrays), strict=True)
+                csv.writer(text).writerows(itertools.chain([headings], rows))
+        else:
+            with scratch.open("wb") as file:
+                table = np.column_stack(arrays).astype(float)
+                np.savez(file, columns=headings, table=table, version=__version__, format=FORMAT)
 
 
 def save_paths(result: Any, path: Path, settings: dict[str, Any]) -> None:

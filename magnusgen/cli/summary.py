@@ -4,9 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from magnusgen.cli.saving import Columns
 from magnusgen.emit.names import prose
 
 _ROWS = 12
+
+
+def excerpt(columns: Columns, most: int = 24) -> str:
+    """A table, or evenly chosen rows of a long one."""
+    count, shown = len(columns[0][1]), columns[:_ROWS]
+    lines = ["".join(f"{prose(name, 17):>18}" for name, _ in shown)]
+    for row in np.linspace(0, count - 1, min(count, most)).round().astype(int):
+        cells = (str(x[row]) if x.dtype == bool else f"{x[row]:.8g}" for _, x in shown)
+        lines.append("".join(f"{cell:>18}" for cell in cells))
+    if count > most or len(columns) > _ROWS:
+        lines.append(f"of {count:,} rows and {len(columns)} columns, which --out saves")
+    return "\n".join(lines)
 
 
 def _spread(values: np.ndarray) -> tuple[Any, Any]:
