@@ -21,6 +21,7 @@ SUITES = {
     "sweep": ("exact_moments", "sweep"),
     "stiffness": ("exact_moments", "stiffness"),
     "long-runs": ("long_runs", "measure"),
+    "large": ("large", "measure"),
     "size": ("scaling", "size"),
     "storage": ("scaling", "storage"),
     "start-up": ("start_up", "measure"),

@@ -80,7 +80,7 @@ def test_a_result_does_not_depend_on_its_sweep_or_on_threads(monkeypatch):
     base, times = named(*drawn("plain", 0)[:-1]), [0, 0.3, 2, 400]
     rates = -np.geomspace(1, 1e6, 41)
     swept = general().moments([1, 0, 0], times, params=base | {A[0]: rates})
-    assert swept.kernels == LANES + RADAU
+    assert swept.kernels == (*LANES, *RADAU, "squaring")
     monkeypatch.setattr(tasks, "default_threads", lambda: 1)
     for chosen in ([3], [40], [17, 0, 30]):
         part = general().moments([1, 0, 0], times, params=base | {A[0]: rates[chosen]})

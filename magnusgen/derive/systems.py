@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, csr_array
 
 from magnusgen.derive.expansion import Expansion, diffusion
 from magnusgen.derive.features import Features, Piece, features, table_spans
@@ -40,6 +40,7 @@ class SystemPlan:
     features: Features
     tables: list[tuple[str, float, float]]
     nonzero: dict[str, np.ndarray]  # where each part of a transition can be, unless everywhere
+    band: tuple[int, np.ndarray] | None  # how far L reaches from its diagonal, in this order
     rhythm: tuple[list[sp.Expr], list[tuple[str, int]]]
     forced: list[int]
     integrals: list[sp.Integral]
@@ -105,6 +106,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
         features=features(linear),
         tables=table_spans([*linear, *stepped, *system.observables.values()]),
         nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
+        band=None if constant or drift.shape[0] <= _SCALAR_STATES else _band(drift),
         rhythm=rhythm([system._drift, system._noise, system._forcing]),
         forced=forced,
         integrals=integrals,
@@ -134,6 +136,20 @@ def _expansion(
         return None
     expansion = Expansion.of(drift, diffusion(system), forcing)
     return expansion if len(expansion.functions) <= _SCALAR_FUNCTIONS else None
+
+
+def _band(drift: Coefficient) -> tuple[int, np.ndarray] | None:
+    """None unless the states can be put in an order that makes L narrow."""
+    coupled = csr_array(drift.pattern() | drift.pattern().T)
+    rows, columns = coupled.nonzero()
+
+    def width(order: np.ndarray) -> int:
+        place = np.argsort(order)
+        return int(np.abs(place[rows] - place[columns]).max(initial=1))
+
+    natural = np.arange(drift.shape[0])
+    order = min(natural, csgraph.reverse_cuthill_mckee(coupled, symmetric_mode=True), key=width)
+    return (width(order), order) if 3 * width(order) <= len(order) else None
 
 
 def _nonzero(drift: Coefficient, forcing: Coefficient, noise: Coefficient) -> dict[str, np.ndarray]:

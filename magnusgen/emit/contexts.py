@@ -91,8 +91,9 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "integrands": len(plan.integrals),
         "observables": list(system.observables),
         **_walk(plan),
-        "varying": ["C"]
-        * (system._noise_kind == "C" and any(x.has(t) for x in plan.noise.expressions())),
+        "varying": ["C"] * (system._noise_kind == "C" and plan.noise.has(t)),
+        "fixed_noise": not plan.noise.has(t),
+        "band": plan.band and (plan.band[0], layout.store(plan.band[1])),
         "branchless": not any(_BRANCH.search(line) for name in _SAMPLED for line in bodies[name]),
         "nonzero": {
             part: ["".join(np.where(row, "x", ".")) for row in np.atleast_2d(marks)]

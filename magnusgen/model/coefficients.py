@@ -12,6 +12,7 @@ from scipy import sparse
 
 from magnusgen.errors import ModelError
 from magnusgen.model.expressions import expression
+from magnusgen.model.sparse_sums import is_sparse_sum, terms
 
 MAX_STATES = 4096
 _SYMBOLIC = 256  # Numeric matrices with more nonzeros than this never become sympy objects.
@@ -31,6 +32,13 @@ class Coefficient:
     @classmethod
     def of(cls, matrix: sp.MatrixBase) -> "Coefficient":
         return cls(matrix.shape, dict(sorted(matrix.todok().items())))
+
+    @classmethod
+    def summed(cls, shape: Index, parts: Mapping[sp.Expr, sparse.sparray]) -> "Coefficient":
+        bulk = [(factor, sparse.coo_array(part)) for factor, part in parts.items()]
+        for _, part in bulk:
+            part.eliminate_zeros()
+        return cls(shape, {}, tuple(term for term in bulk if term[1].nnz))
 
     def __bool__(self) -> bool:
         return bool(self.entries or self.bulk)
@@ -83,6 +91,8 @@ class Coefficient:
 
 def read(value: Any, label: str, bind: Bind, *, vector: bool = False) -> Coefficient:
     """A matrix in any of the accepted forms. A flat sequence is a column."""
+    if is_sparse_sum(value):
+        value = _from_sum(value.T if vector and value.shape[0] == 1 else value, label)
     if not isinstance(value, Coefficient | sp.MatrixBase) and not sparse.issparse(value):
         value = _array(value, label)
     _require_size(value.shape, label)
@@ -152,6 +162,16 @@ def _from_array(array: Any, label: str) -> Coefficient:
     for k in np.flatnonzero(~np.isfinite(part.data))[:1]:
         expression(part.data[k], f"{label}[{part.row[k]}, {part.col[k]}]")
     return Coefficient(part.shape, {}, ((sp.S.One, part.astype(float)),))
+
+
+def _from_sum(value: sp.MatrixExpr, label: str) -> Coefficient:
+    parts: dict[sp.Expr, sparse.sparray] = {}
+    for expr, numbers in terms(value, label):
+        number, factor = expr.as_coeff_Mul()
+        parts[factor] = parts.get(factor, 0) + float(number) * numbers
+    whole = Coefficient.summed((int(value.rows), int(value.cols)), parts)
+    few = sum(part.nnz for _, part in whole.bulk) <= _SYMBOLIC
+    return Coefficient.of(whole.matrix) if few else whole
 
 
 def _nonzeros(array: np.ndarray) -> Iterator[tuple[Any, Any]]:

@@ -104,13 +104,6 @@ def _positions(axes: Sequence[Axis]) -> dict[sp.Symbol, np.ndarray]:
     return {axis.coordinate: axis.positions for axis in axes}
 
 
-def _gathered(size: int, parts: Mapping[sp.Expr, sparse.sparray], columns: int) -> Coefficient:
-    bulk = [(factor, sparse.coo_array(part)) for factor, part in parts.items()]
-    for _, part in bulk:
-        part.eliminate_zeros()
-    return Coefficient((size, columns), {}, tuple(term for term in bulk if term[1].nnz))
-
-
 def operator(terms: Mapping[Orders, sp.Expr], axes: Sequence[Axis], space: str) -> Coefficient:
     size = _size(axes)
     parts: dict[sp.Expr, sparse.sparray] = {}
@@ -121,7 +114,7 @@ def operator(terms: Mapping[Orders, sp.Expr], axes: Sequence[Axis], space: str) 
         derivative = reduce(sparse.kron, factors)
         for factor, weights in _on_grid(coefficient, _positions(axes), "L").items():
             parts[factor] = parts.get(factor, 0) + sparse.diags_array(weights) @ derivative
-    return _gathered(size, parts, size)
+    return Coefficient.summed((size, size), parts)
 
 
 def sampled(forcing: sp.Expr, axes: Sequence[Axis]) -> Coefficient:
@@ -150,4 +143,4 @@ def covariance(variance: sp.Expr, axes: Sequence[Axis]) -> Coefficient:
             matrix = np.fft.ifftn(spectrum.reshape(shape), norm="forward").real
             matrix = matrix[tuple(np.subtract.outer(i, i) for i in index)]
             parts[factor] = (matrix + matrix.T) / 2
-    return _gathered(size, parts, size)
+    return Coefficient.summed((size, size), parts)

@@ -23,10 +23,10 @@ MAGNUS, EULER, EULER_BALANCED = range(3)
 # What a feature's value says about the coefficients; see plan/pieces.py.
 FEATURES = ("switch", "stair", "phase", "bump", "exponent", "denominator")
 
-# What a kernel returns. All but the first four are failures, explained in failures.py.
-DONE, STOPPED, OVER_BUDGET, UNLINKED = range(4)  # The last asks for the accurate kernel.
-NOT_FINITE, POLE, OVERFLOW, UNRESOLVED, TOO_MANY_STEPS = range(4, 9)
-UNKEEPABLE, INVALID_NOISE, INDEFINITE, BLOWN_UP, GRAZING = range(9, 14)
+# What a kernel returns. All but the first five are failures, explained in failures.py.
+DONE, STOPPED, OVER_BUDGET, DECLINED, UNLINKED = range(5)  # The last two ask for another kernel.
+NOT_FINITE, POLE, OVERFLOW, UNRESOLVED, TOO_MANY_STEPS = range(5, 10)
+UNKEEPABLE, INVALID_NOISE, INDEFINITE, BLOWN_UP, GRAZING = range(10, 15)
 
 MAX_STEPS = 1e8  # adaptive steps or pieces in one gap
 
@@ -68,6 +68,9 @@ class Linked(Record):
     noise_kind: int
     noise_columns: int
     constant: int
+    noise_varies: int
+    band: int
+    order_at: int
     method: int
     terms: int
     pade_p: int
@@ -106,6 +109,8 @@ class Linked(Record):
     has_pole: int
     add_jump: int
     accurate_gap: int
+    explicit_gap: int
+    solve_banded: int
     fixed_gap: int
     magnus_exponent: int
     accumulate: int
@@ -125,6 +130,8 @@ class Run(Record):
     rtol: float
     jitter: float  # relative disturbance of L, to measure the effect of round-off
     budget: float  # steps left before the work should move off the caller's thread
+    gaps: int  # crossed so far
+    progress: float  # and the share of the next one
     failed_at: float
     jump_width: float  # of the jump of C that is to blame
 
@@ -139,6 +146,7 @@ class Notes(Record):
     reach_time: float
     indefinite: float  # how far the first indefinite Σ of a fixed step is from semidefinite
     indefinite_time: float
+    declined: int  # whether the explicit kernel has left it to Radau
 
 
 class Job(NamedTuple):
@@ -164,7 +172,7 @@ def fail(job: Job, status: int, time: float) -> int:
 @kernel
 def spend(job: Job, steps: float, progress: float, t: float) -> int:
     """Count a step; say so if the gap is hopeless or the work should stop."""
-    job.run.budget -= 1.0
+    job.run.budget, job.run.progress = job.run.budget - 1.0, progress
     if steps > 1e5 and steps > MAX_STEPS * progress and (steps > MAX_STEPS or progress < 1e-4):
         return fail(job, TOO_MANY_STEPS, t)
     return STOPPED if job.stop[0] else OVER_BUDGET if job.run.budget < 0.0 else DONE

@@ -19,11 +19,25 @@ def noise_matrix(job: Job, t: float, out: Array) -> None:
 
 @kernel
 def evaluate(job: Job, t: float, out: Generator) -> None:
-    """For noise from C, D = dC/dt − L C − C Lᵀ."""
+    evaluate_drift(job, t, out)
+    evaluate_diffusion(job, t, out)
+    disturb(job, t, out)
+
+
+@kernel
+def evaluate_drift(job: Job, t: float, out: Generator) -> None:
+    """L and f."""
+    la.clear(out.L)
+    la.clear(out.f)
+    call(job.model.coefficients, (t, job.p, out.L, out.f))
+
+
+@kernel
+def evaluate_diffusion(job: Job, t: float, out: Generator) -> None:
+    """D, once L is there. For noise from C it is dC/dt − L C − C Lᵀ."""
     model = job.model
     given = scratch(model.size, model.noise_columns)
-    la.clear(out.values)
-    call(model.coefficients, (t, job.p, out.L, out.f))
+    la.clear(out.D)
     if model.noise_kind == abi.NOISE_QQT:
         call(model.noise, (t, job.p, out.D))
     elif model.noise_kind == abi.NOISE_Q:
@@ -34,12 +48,12 @@ def evaluate(job: Job, t: float, out: Generator) -> None:
         if model.noise_rate:
             call(model.noise_rate, (t, job.p, out.D))
         _subtract_dissipation(out.D, out.L, given)
-    if job.run.jitter:
-        _disturb(flat(out.L), job.run.jitter, t)
 
 
 @kernel
 def _add_gram(out: Array, q: Array) -> None:
+    if len(q) > la.FEW and la.is_dense(q):
+        return la.add_gram(out, q)
     for i in range(len(q)):
         for k in range(q.shape[1]):
             if q[i, k] != 0.0:
@@ -60,9 +74,10 @@ def _subtract_dissipation(out: Array, drift: Array, c: Array) -> None:
 
 
 @kernel
-def _disturb(values: Array, size: float, t: float) -> None:
-    bits = as_bits(t)
-    for i in range(values.size):
+def disturb(job: Job, t: float, out: Generator) -> None:
+    """Change the last bits of L, if the job asks for that."""
+    values, size, bits = flat(out.L), job.run.jitter, as_bits(t)
+    for i in range(values.size if size else 0):
         bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(i + 1)
         choice = np.int64(bits >> np.uint64(62))
         values[i] *= 1.0 + size * (choice - 2 + (choice > 1))  # by ±1 or ±2 times the size
@@ -87,6 +102,9 @@ def is_semidefinite(a: Array, sizes: Array) -> bool:
             for j in range(n):
                 if abs(a[i, j]) > 1e-150:
                     return False
+    la.assign(factor, 1.0, rest)
+    if n > la.FEW and la.is_definite(factor):
+        return True
     return la.factor_covariance(factor, rest, scale, 1e-14) < 1e-10
 
 

@@ -35,6 +35,7 @@ class Model:
     assumed: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of t and states, by sympy
     noise: str = "none"
     noise_columns: int = 0
+    fixed_noise: bool = False  # whether the noise's matrix is known not to depend on time
     constant: bool = False
     exact: bool = False  # whether the fixed step is exact at any length
     method: str = "magnus"
@@ -55,6 +56,7 @@ class Model:
     cut_features: Mapping[str, int] = field(default_factory=dict)
     cut_by: Sequence[int] | None = None  # the parameters on which the cuts depend; by default, all
     branchless: bool = False  # whether the coefficients and features can be traced into lanes
+    band: tuple[int, int] | None = None  # L's half-width, in the order of states from here on in p
     nonzero: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `pattern`
 
     def __getstate__(self) -> dict[str, object]:
@@ -133,6 +135,7 @@ class Model:
     def linked(self) -> Linked:
         """The model as kernels see it. Addresses are zero until `link` has been called for them."""
         pade_p, pade_q = self.pade or (0, 0)
+        band, order_at = self.band or (0, 0)
         ends = np.cumsum([self.features.get(kind, 0) for kind in abi.FEATURES]).tolist()
         return Linked(
             n=self.n,
@@ -140,6 +143,9 @@ class Model:
             noise_kind=abi.NOISES.index(self.noise),
             noise_columns=self.noise_columns,
             constant=self.constant,
+            noise_varies=not self.fixed_noise,
+            band=band,
+            order_at=order_at,
             method=abi.METHODS.index(self.method),
             terms=self.terms,
             pade_p=pade_p,

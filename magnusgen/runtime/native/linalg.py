@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from magnusgen.runtime.native.arrays import Array, flat, scratch
-from magnusgen.runtime.native.intrinsics import fma, fortran, link
-from magnusgen.runtime.native.jit import inlined, kernel
+from magnusgen.runtime.native.intrinsics import as_bits, fma, fortran, link
+from magnusgen.runtime.native.jit import inlined, kernel, summing_kernel
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-280  # Smaller entries of a propagator count as zero.
@@ -19,10 +19,11 @@ def _routine(name: str) -> Callable[..., None]:
     return fortran(f"magnusgen_{name}")
 
 
-_dgemm, _dgetrf, _dgetrs, _dgeev = map(_routine, ("dgemm", "dgetrf", "dgetrs", "dgeev"))
-_LAPACK = 24  # Up to this size, loops are quicker.
+_dgemm, _dgemv = map(_routine, ("dgemm", "dgemv"))
+_dgetrf, _dgetrs, _dpotrf, _dgeev = map(_routine, ("dgetrf", "dgetrs", "dpotrf", "dgeev"))
+FEW = 24  # Up to this size, loops are quicker than LAPACK.
 _POWERS = 14  # of |L|, in the estimate of its rate
-_PLAIN, _TRANSPOSED = ord("N"), ord("T")
+_PLAIN, _TRANSPOSED, _LOWER = ord("N"), ord("T"), ord("L")
 
 
 @kernel
@@ -86,7 +87,7 @@ def add_symmetrised(out: Array, factor: float, a: Array) -> None:
 
 
 @kernel
-def _is_dense(a: Array) -> bool:
+def is_dense(a: Array) -> bool:
     values, count = flat(a), 0
     for i in range(values.size):
         count += values[i] != 0.0
@@ -96,7 +97,7 @@ def _is_dense(a: Array) -> bool:
 @kernel
 def _add_product(out: Array, factor: float, a: Array, transposed: bool, b: Array) -> None:
     n = len(a)
-    if n > 6 and (n <= 40 or _is_dense(a)):
+    if n > 6 and (n <= 40 or is_dense(a)):
         size, form = np.int32(n), np.uint8(_TRANSPOSED if transposed else _PLAIN)
         _dgemm((np.uint8(_PLAIN), form, size, size, size, factor, b, size, a, size, 1.0, out, size))
         return
@@ -122,18 +123,49 @@ def add_transposed_product(out: Array, factor: float, a: Array, b: Array) -> Non
 
 
 @kernel
+def add_block_product(out: Array, factor: float, a: Array, b: Array) -> None:
+    """out += factor·a b, for dense matrices of any shape."""
+    m, k, n, plain = np.int32(len(a)), np.int32(len(b)), np.int32(b.shape[1]), np.uint8(_PLAIN)
+    _dgemm((plain, plain, n, m, k, factor, b, n, a, k, 1.0, out, n))
+
+
+@kernel
+def add_gram(out: Array, q: Array) -> None:
+    """out += q qᵀ."""
+    n, m = np.int32(len(q)), np.int32(q.shape[1])
+    _dgemm((np.uint8(_TRANSPOSED), np.uint8(_PLAIN), n, n, m, 1.0, q, m, q, m, 1.0, out, n))
+
+
+@kernel
+def add_combination(out: Array, factor: float, weights: Array, rows: Array) -> None:
+    """out += factor·Σ weights[k] rows[k], for a vector that may be shorter than the rows."""
+    size, count, pitch = np.int32(len(out)), np.int32(len(weights)), np.int32(rows.shape[1])
+    one = np.int32(1)
+    _dgemv((np.uint8(_PLAIN), size, count, factor, rows, pitch, weights, one, 1.0, out, one))
+
+
+@kernel
+def is_definite(a: Array) -> bool:
+    """Whether a symmetric matrix is positive definite. It is spent."""
+    size, info = np.int32(len(a)), scratch(1)
+    info[0] = 0.0
+    _dpotrf((np.uint8(_LOWER), size, a, size, info))
+    return as_bits(info[0]) == 0
+
+
+@kernel
 def multiply(out: Array, a: Array, b: Array) -> None:
     clear(out)
     add_product(out, 1.0, a, b)
 
 
-@kernel
+@summing_kernel
 def add_applied(out: Array, factor: float, a: Array, x: Array) -> None:
     """out += factor·a x, for vectors."""
     for i in range(len(out)):
         total = 0.0
         for j in range(len(x)):
-            total = fma(a[i, j], x[j], total)
+            total += a[i, j] * x[j]
         out[i] += factor * total
 
 
@@ -156,7 +188,7 @@ def decompose(columns: Array, pivots: Array) -> None:
     `pivots` is room for one float more than there are columns, where LAPACK keeps integers.
     """
     n = len(columns)
-    if n > _LAPACK:
+    if n > FEW:
         size = np.int32(n)
         _dgetrf((size, size, columns, size, pivots, pivots[n:]))
         return
@@ -186,7 +218,7 @@ def _eliminate(columns: Array, lead: Array, k: int) -> None:
 def solve(sides: Array, factors: Array, pivots: Array) -> None:
     """Replace each row of `sides` by the solution for it."""
     n = len(factors)
-    if n > _LAPACK:
+    if n > FEW:
         size, count = np.int32(n), np.int32(len(sides))
         _dgetrs((np.uint8(_PLAIN), size, count, factors, size, pivots, sides, size, pivots[n:]))
         return
@@ -222,33 +254,15 @@ def fastest_growth(a: Array, negligible: float) -> float:
     if n == 2:
         split = 0.25 * (a[0, 0] - a[1, 1]) ** 2 + a[0, 1] * a[1, 0]
         return 0.5 * (a[0, 0] + a[1, 1]) + math.sqrt(max(split, 0.0))
-    copy, real, imaginary, work, info = (
-        scratch(n, n),
-        scratch(n),
-        scratch(n),
-        scratch(8 * n),
-        scratch(1),
-    )
-    size, one, no = np.int32(n), np.int32(1), np.uint8(_PLAIN)
+    copy, real, imaginary = scratch(n, n), scratch(n), scratch(n)
+    work, info = scratch(8 * n), scratch(1)
+    set_identity(copy)
+    add_symmetrised(copy, -0.5 / negligible, a)
+    if n > FEW and is_definite(copy):
+        return negligible
+    size, room, one, no = np.int32(n), np.int32(8 * n), np.int32(1), np.uint8(_PLAIN)
     assign(copy, 1.0, a)
-    _dgeev(
-        (
-            no,
-            no,
-            size,
-            copy,
-            size,
-            real,
-            imaginary,
-            work,
-            one,
-            work,
-            one,
-            work,
-            np.int32(8 * n),
-            info,
-        )
-    )
+    _dgeev((no, no, size, copy, size, real, imaginary, work, one, work, one, work, room, info))
     for i in range(n):
         real[0] = max(real[0], real[i])
     return real[0]

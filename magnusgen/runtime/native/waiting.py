@@ -12,6 +12,7 @@ _PARTS = {
     "model": "the model's own functions",
     "magnus": "the Magnus kernel",
     "radau": "the Radau kernel",
+    "explicit": "the explicit kernel",
     "fixed": "the fixed-step kernel",
     "fields": "the kernels for fields",
     "paths": "the path sampler",

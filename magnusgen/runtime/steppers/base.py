@@ -172,7 +172,7 @@ class Stepper(ABC, Generic[Law]):
 
     def _running(self, schedule: Schedule, resources: tasks.Resources) -> AbstractContextManager:
         warn(violated(self.model, "t", schedule.edges))
-        return tasks.limited_to(resources.threads)
+        return tasks.limited_to(resources, self.model.size)
 
     def _remote_moments(self, call: Call, stop: Array) -> tuple[Moments, list[str]]:
         token = _COLLECTED.set(doubts := list[str]())

@@ -6,7 +6,7 @@ import numpy as np
 
 from magnusgen.runtime.call.assumptions import violated
 from magnusgen.runtime.call.checked import Call, Sampling, Schedule
-from magnusgen.runtime.call.tasks import require_memory
+from magnusgen.runtime.call.tasks import require_matrices
 from magnusgen.runtime.laws.starts import start_covariances
 from magnusgen.runtime.laws.systems import (
     propagate,
@@ -83,8 +83,7 @@ class SystemCalls(Stepper[Transition], LongRuns):
 
     def _moments(self, call: Call) -> Moments:
         model, schedule = self.model, call.schedule
-        shape = call.count, len(schedule.edges), 3 * model.n, model.n
-        require_memory(shape, "the moments", "ask for fewer times, or use a Field")
+        require_matrices(3 * call.count * len(schedule.edges), model.n, "the moments")
         found = self._transitions("moments", schedule, call.values)
         require_stable(found, call.z0)
         start = start_covariances(model, call.values, call.cov0, schedule.edges[0])

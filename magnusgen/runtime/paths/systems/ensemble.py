@@ -106,8 +106,7 @@ def sum_paths(call: Call, sampling: Sampling) -> tuple[Kept, Sums, Report]:
         sampling.resources,
         Batch.whole(call),
     )
-    shape = len(times), 4 * resources.threads + 4, n, n
-    tasks.require_memory(shape, "the covariances", "ask for fewer times, or use a Field")
+    tasks.require_matrices(len(times) * (4 * resources.threads + 4), n, "the covariances")
     sampler, cost = _prepared(call, sampling.seed)
     shift = sampler.new_kept(1)
     batches.keep(

@@ -54,10 +54,11 @@ def sums_error(trial: Trial, total: Sums) -> float:
             weight = max(abs(total.W[a, c]), abs(high.W[a, c]))
             kick[c] += weight * math.sqrt(step.h * abs(generator.D[a, a]))
             push += step.h * weight * abs(generator.f[a])
-        size = max(abs(total.b[c]), abs(high.b[c]), seen.b[c], faint * furthest)
+        size = max(abs(total.b[c]), abs(high.b[c]), seen.b[c])
+        size = size if generator.f[c] else max(size, faint * furthest)
         allowed = step.tolerance * size + 8 * la.EPS * push + step.h * trial.noise.b[c] + la.TINY
         worst = max(worst, abs(high.b[c] - trial.low.b[c]) / (allowed + step.slack * furthest))
-        spread[c] = max(spread[c], faint * widest)
+        spread[c] = spread[c] if generator.D[c, c] else max(spread[c], faint * widest)
     for a in range(n):
         for c in range(n):
             allowed = step.tolerance * spread[a] * spread[c] + 8 * la.EPS * kick[a] * kick[c]

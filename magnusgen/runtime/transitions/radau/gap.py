@@ -116,7 +116,7 @@ def _attempt(job: Job, piece: Piece, trial: Trial, total: Sums) -> int:
                     return status
             elif not la.all_finite(generator.values):
                 return fail(job, abi.NOT_FINITE, t)
-        take(trial, total.W, s, trial.high if s == step.stages else trial.low)
+        take(job, trial, total.W, s, trial.high if s == step.stages else trial.low)
     return abi.DONE
 
 

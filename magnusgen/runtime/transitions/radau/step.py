@@ -4,17 +4,17 @@ The kernels hold W = Yᵀ, for which dW/d(−s) = Lᵀ W, and sum b = ∫ Y f an
 stages. The weights are positive, so Σ is semidefinite by construction.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.model.abi import Generator
+from magnusgen.runtime.model.abi import Generator, Job
 from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array, Matrix, Vector, scratch
-from magnusgen.runtime.native.intrinsics import fma
-from magnusgen.runtime.native.jit import kernel
+from magnusgen.runtime.native.intrinsics import call, fma
+from magnusgen.runtime.native.jit import inlined, kernel
 from magnusgen.runtime.native.packed import Packed
-from magnusgen.runtime.native.records import Record, record
+from magnusgen.runtime.native.records import Record, record, reference_to
 from magnusgen.runtime.transitions.collocation import integration_matrix, radau_nodes
 
 STAGES = 5
@@ -44,11 +44,14 @@ class Trial(NamedTuple):
 
     step: Step
     generators: Generator  # at its stages
-    weights: Array  # that balance L
+    weights: Vector  # that balance L
     high: Sums  # the new W and the step's own share of Σ and b
     low: Sums  # the same, with one stage fewer
     seen: Sums  # the sizes that a rejected step found
     noise: Sums  # the error per unit time that is put down to the coefficients' rounding
+
+
+TrialRef = Annotated[Trial, reference_to(Trial)]
 
 
 def _tableaus() -> tuple[Array, Array]:
@@ -59,7 +62,7 @@ def _tableaus() -> tuple[Array, Array]:
     return nodes, matrices
 
 
-NODES, _MATRICES = _tableaus()  # both indexed by the number of stages
+NODES, MATRICES = _tableaus()  # both indexed by the number of stages
 
 
 @kernel
@@ -73,30 +76,40 @@ def _stage_equations(trial: Trial, s: int, columns: Array) -> None:
             for a in range(n):
                 entry = -trial.step.h * drift[b, a] * (scale[b] / scale[a])
                 for i in range(s):
-                    column[i * n + a] = _MATRICES[s, i, j] * entry
+                    column[i * n + a] = MATRICES[s, i, j] * entry
             column[j * n + b] += 1.0
+
+
+@inlined
+def passes(trial: Trial) -> int:
+    """A stiff step is solved again for its residual, to make small entries as exact as large."""
+    return 2 if trial.step.h * trial.step.rate > 4.0 else 1
+
+
+@kernel
+def find_residuals(trial: Trial, start: Array, stages: Array, again: int, out: Array) -> None:
+    """What the stage equations leave over. On the first pass the stages count as zero."""
+    s, slope = len(stages), scratch(len(start), len(start))
+    for i in range(s):
+        la.assign(out[i], 1.0, start)
+    for j in range(s if again else 0):
+        la.clear(slope)
+        la.add_transposed_product(slope, trial.step.h, trial.generators[j].L, stages[j])
+        la.add(out[j], -1.0, stages[j])
+        for i in range(s):
+            la.add(out[i], MATRICES[s, i, j], slope)
 
 
 @kernel
 def _solve_directly(trial: Trial, start: Array, stages: Array) -> None:
-    """Solve the stage equations as one linear system.
-
-    A stiff step is solved again for its residual, which makes small entries as exact as large.
-    """
-    s, n, h, scale = len(stages), len(start), trial.step.h, trial.weights
+    """Solve the stage equations as one dense linear system."""
+    s, n, scale = len(stages), len(start), trial.weights
     system, sides, pivots = scratch(s * n, s * n), scratch(n, s * n), scratch(s * n + 1)
-    residuals, slope = scratch(s, n, n), scratch(n, n)
+    residuals = scratch(s, n, n)
     _stage_equations(trial, s, system)
     la.decompose(system, pivots)
-    for again in range(2 if h * trial.step.rate > 4.0 else 1):
-        for i in range(s):
-            la.assign(residuals[i], 1.0, start)
-        for j in range(s if again else 0):
-            la.clear(slope)
-            la.add_transposed_product(slope, h, trial.generators[j].L, stages[j])
-            la.add(residuals[j], -1.0, stages[j])
-            for i in range(s):
-                la.add(residuals[i], _MATRICES[s, i, j], slope)
+    for again in range(passes(trial)):
+        find_residuals(trial, start, stages, again, residuals)
         for i in range(s):
             for a in range(n):
                 for c in range(n):
@@ -137,7 +150,7 @@ def _iterate(trial: Trial, start: Array, stages: Array) -> bool:
         for i in range(s):
             la.assign(stages[i], 1.0, start)
             for j in range(s):
-                la.add(stages[i], _MATRICES[s, i, j], slopes[j])
+                la.add(stages[i], MATRICES[s, i, j], slopes[j])
             la.clear(slopes[i])
             la.add_transposed_product(slopes[i], h, trial.generators[i].L, stages[i])
         if _settled(stages[s - 1], previous, start, tolerance) and sweep > 0:
@@ -146,17 +159,19 @@ def _iterate(trial: Trial, start: Array, stages: Array) -> bool:
 
 
 @kernel
-def take(trial: Trial, start: Array, s: int, out: Sums) -> None:
+def take(job: Job, trial: Trial, start: Array, s: int, out: Sums) -> None:
     """Step from W = `start` with s stages, whose generators have been evaluated."""
     n, h = len(start), trial.step.h
     stages, product = scratch(s, n, n), scratch(n, n)
     mild = n > 4 and h * trial.step.rate < 4.0
-    if not (mild and _iterate(trial, start, stages)):
+    if job.model.solve_banded:
+        call(job.model.solve_banded, (job, trial, start, stages))
+    elif not (mild and _iterate(trial, start, stages)):
         _solve_directly(trial, start, stages)
     la.clear(out.values)
     la.assign(out.W, 1.0, stages[s - 1])
     for i in range(s):
-        weight, stage, generator = h * _MATRICES[s, s - 1, i], stages[i], trial.generators[i]
+        weight, stage, generator = h * MATRICES[s, s - 1, i], stages[i], trial.generators[i]
         la.multiply(product, generator.D, stage)
         la.add_transposed_product(out.Sigma, weight, product, stage)
         for a in range(n):

@@ -1,0 +1,1 @@
+"""The explicit kernel, for large systems that are at most mildly stiff."""
