@@ -22,6 +22,7 @@ SUITES = {
     "stiffness": ("exact_moments", "stiffness"),
     "long-runs": ("long_runs", "measure"),
     "large": ("large", "measure"),
+    "inference": ("inference", "measure"),
     "size": ("scaling", "size"),
     "storage": ("scaling", "storage"),
     "start-up": ("start_up", "measure"),

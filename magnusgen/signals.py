@@ -20,6 +20,24 @@ class Pieces(NamedTuple):
         header = [len(self.knots), self.terms.shape[1] - 1]
         return np.concatenate([header, self.knots, self.terms.ravel()])
 
+    def integral(self) -> "Pieces":
+        """From the first knot."""
+        knots, terms, smooth = self
+        raised = terms[: len(knots) - 1] / np.arange(terms.shape[1], 0, -1)
+        raised = np.pad(raised, [(0, 0), (0, 1)])
+        raised[1:, -1] = np.cumsum(np.polyval(raised.T, np.diff(knots)))[:-1]
+        return Pieces(knots, raised, smooth + 1)
+
+
+class Awaited(NamedTuple):
+    """A signal whose data come with each call."""
+
+    name: str
+    kind: str
+    integrals: int  # how often the model integrates it
+    derivatives: int  # and then differentiates it, at most
+    slot: int  # of p, which will hold minus the place where the data start
+
 
 def slack(first: float, last: float) -> float:
     """How far outside its span a table still serves, as that may be the rounding of its times."""

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import magnusgen as mg
-from magnusgen.cli import convergence, long_runs, saving
+from magnusgen.cli import convergence, fitting, long_runs, saving
 from magnusgen.cli.loading import ModelFile, load
 from magnusgen.cli.summary import excerpt, summary
 from magnusgen.derive.options import CHOICES
@@ -29,6 +30,7 @@ def _start(flags: Namespace, file: ModelFile) -> dict[str, Any]:
     """The arguments that all calls take, from the flags or else from the file."""
     cov0 = flags.cov0 or file.variables.get("cov0")
     call: dict[str, Any] = {"params": dict(flags.param), "cov0": cov0}
+    call["signals"] = file.variables.get("signals")
     for name, example in (("z0", "0"), ("times", "0:5:51")):
         given = getattr(flags, name)
         call[name] = np.concatenate(given) if given else file.variables.get(name)
@@ -126,3 +128,40 @@ def spectrum(flags: Namespace) -> None:
         f = long_runs.own_frequencies(module.floquet(**call))
     found = module.psd(f, **call)
     _report(flags, found, long_runs.spectrum_table(found))
+
+
+def fit(flags: Namespace) -> None:
+    saving.require_targets(flags.out, flags.plot)
+    if flags.out and Path(flags.out).resolve() == Path(flags.data).resolve():
+        raise ValueError("--out names the file of data, which would be lost; choose another")
+    file = load(flags.file, flags.model)
+    system, own = file.model, dict(file.variables.get("signals") or {})
+    if not isinstance(system, mg.System) or not system.outputs:
+        raise ValueError(f"{file.path} does not say what is measured; give a System outputs=")
+    start = file.variables.get("z0") if flags.z0 is None else flags.z0
+    if start is None:
+        raise ValueError(f"{file.path} does not define z0; define it, or pass --z0 diffuse")
+    if flags.z0 and not isinstance(start, str) and len(start) == 1:
+        start = start * system.n
+    spare = [name for name in system.signals if name in own]
+    times, columns = fitting.read(flags, [*system.outputs, *system.signals], spare)
+    for name in columns.keys() & system.signals:
+        own[name] = times[known := ~np.isnan(columns[name])], columns[name][known]
+    found = mg.build(system).fit(
+        start,
+        times,
+        columns,
+        free=flags.free
+        and [name for word in flags.free for name in re.split(r",(?![^[]*])", word)],
+        cov0=None if isinstance(flags.z0, str) else flags.cov0 or file.variables.get("cov0"),
+        params=dict(flags.param),
+        signals=own,
+        threads=flags.threads,
+    )
+    print(found)
+    for name, write in ((flags.out, fitting.save), (flags.plot, fitting.draw)):
+        if name:
+            write(found, Path(name))
+            print(f"wrote {name}")
+    if not found.converged:
+        raise mg.IntegrationError("these are not the best estimates; try another start with -p")

@@ -6,6 +6,10 @@ from typing import Any, NoReturn
 
 from magnusgen import __version__
 
+_UNITS = {"ms": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
+_UNITS["year"] = 365.25 * 86400
+_ABBREVIATIONS = {"s": "second", "min": "minute", "h": "hour", "d": "day", "y": "year"}
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -107,6 +111,40 @@ def _add_start(parser: argparse.ArgumentParser) -> None:
     _add_params(parser)
 
 
+def _start(text: str) -> str | list[float]:
+    return text if text in ("steady", "diffuse") else _numbers(text)
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA.csv", help="with a column for time, each output and each signal")
+    add("--free", action="extend", nargs="+", metavar="NAME", help="(default: all parameters)")
+    add("--z0", type=_start, metavar="X,...", help="or steady or diffuse (default: the file's z0)")
+    add("--cov0", choices=["C"], help="start with the covariance C (default: the file's cov0)")
+    _add_params(parser)
+    add("--threads", type=_whole)
+    add("-o", "--out", metavar="FILE", help="save estimates and smoothed states, as .npz or .csv")
+    add("--plot", metavar="FILE", help="save a picture, such as a .png")
+    add = parser.add_argument_group("reading the table").add_argument
+    add("--time", metavar="NAME", help="the column of times (default: t or time)")
+    add(
+        "--time-unit",
+        type=_unit,
+        metavar="UNIT",
+        help=f"the model's, for dates: {', '.join(_UNITS)}",
+    )
+    add("--dates", choices=["dmy", "mdy", "ymd"], help="their order, where the file leaves it open")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="likewise the decimal mark, . or ,")
+
+
+def _unit(text: str) -> float:
+    """In seconds."""
+    word = _ABBREVIATIONS.get(text.lower(), text.lower())
+    if seconds := _UNITS.get(word) or _UNITS.get(word.removesuffix("s")):
+        return seconds
+    raise argparse.ArgumentTypeError(f"expected one of {', '.join(_UNITS)}, not {text!r}")
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="magnusgen",
@@ -171,4 +209,6 @@ def make_parser() -> argparse.ArgumentParser:
         help="in cycles per unit time, or START:STOP:COUNT (default: around the system's own)",
     )
     _add_long_run(spectrum)
+
+    _add_fit(command("fit", "estimate parameters from a table of measurements"))
     return parser

@@ -85,6 +85,9 @@ def _write_npz(result: Any, path: Path, settings: dict[str, Any]) -> None:
     if result.observables:
         arrays["observable_names"] = list(result.observables)
         arrays["observables"] = np.stack(list(result.observables.values()), axis=-1)
+    if result.outputs:
+        arrays["output_names"] = list(result.outputs)
+        arrays["outputs"] = np.stack(list(result.outputs.values()), axis=-1)
     if result.hit_time is not None:
         arrays["hit_time"] = result.hit_time
     with path.open("wb") as file:
@@ -106,17 +109,16 @@ def _headings(names: list[str]) -> list[str]:
 def _write_csv(result: Any, path: Path) -> None:
     """A row for each path and time, and for a field, each point."""
     grid, stops = result.labels.grid, result.hit_time is not None
+    series = result.observables | result.outputs
     names = [*(name for name, _, _ in grid), "w"] if grid else [*result.labels.states]
     places = np.meshgrid(
         result.t, *[np.arange(n) * length / n for _, length, n in grid], indexing="ij"
     )
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(
-            _headings(["path", "t", *names, *result.observables, *["hit_time"] * stops])
-        )
+        writer.writerow(_headings(["path", "t", *names, *series, *["hit_time"] * stops]))
         for i, z in enumerate(result.z):
             columns = [*(x.ravel() for x in places), z.reshape(places[0].size, -1)]
-            columns += [values[i] for values in result.observables.values()]
+            columns += [values[i] for values in series.values()]
             columns += [np.full(len(z), result.hit_time[i])] if stops else []
             writer.writerows([i, *row] for row in np.column_stack(columns).tolist())

@@ -82,6 +82,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
     )
     until = Barriers([], [], None) if system.until is None else barriers(system.until)
     stepped = [*system._force.expressions(), *[x.function for x in integrals], *until.distances]
+    measured = [*system.outputs.values(), *system._errors.expressions()]
     drift, forcing, noise = _enlarged(system, forced)
     expansion = (
         None
@@ -104,7 +105,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
         terms=1 if commutes else options.terms,
         exact=commutes and plain,
         features=features(linear),
-        tables=table_spans([*linear, *stepped, *system.observables.values()]),
+        tables=table_spans([*linear, *stepped, *system.observables.values(), *measured]),
         nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
         band=None if constant or drift.shape[0] <= _SCALAR_STATES else _band(drift),
         rhythm=rhythm([system._drift, system._noise, system._forcing]),

@@ -32,6 +32,7 @@ class Layout:
         self._parts: list[np.ndarray] = []
         self._size = len(parameters)
         self._tables: dict[Signal, int] = {}
+        self._derivatives: dict[Signal, int] = {}
 
     def store(self, numbers: Any) -> int:
         """Append numbers to p, and return where they start."""
@@ -39,10 +40,20 @@ class Layout:
         self._size += self._parts[-1].size
         return self._size - self._parts[-1].size
 
-    def table(self, signal: Signal) -> int:
+    def table(self, signal: Signal, derivative: int) -> int:
         if signal not in self._tables:
-            self._tables[signal] = self.store(signal.pieces.stored())
+            self._tables[signal] = self.store(0 if signal.awaited else signal.pieces.stored())
+        self._derivatives[signal] = max(derivative, self._derivatives.get(signal, 0))
         return self._tables[signal]
+
+    @property
+    def awaited(self) -> list[tuple[str, str, int, int, int]]:
+        """The fields of a `signals.Awaited` for each."""
+        return [
+            (signal.name, *signal.awaited, self._derivatives[signal], slot)
+            for signal, slot in self._tables.items()
+            if signal.awaited
+        ]
 
     @property
     def spans(self) -> list[tuple[str, float, float]]:

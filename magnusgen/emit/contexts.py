@@ -63,6 +63,7 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
     system = plan.system
     layout = Layout(list(system.params), system.states)
     force = [system._force.matrix[i] for i in plan.forced]
+    measuring = {**system._affine._asdict(), "R": system._errors}
     bodies = {
         "coefficients": routines.matrices(layout, L=plan.drift, f=plan.forcing) or ["pass"],
         "noise": routines.matrices(layout, **{system._noise_kind: plan.noise}),
@@ -75,6 +76,7 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "observe": lanes.observe(layout, plan),
         "barriers": lanes.rows(layout, plan, plan.barriers.distances),
         "cuts": routines.features(layout, plan.cuts),
+        "outputs": routines.matrices(layout, **measuring) or ["pass"] * bool(system.outputs),
     }
     if system._noise_kind != "none":
         bodies["noise"] = bodies["noise"] or ["pass"]
@@ -90,6 +92,8 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "forced": plan.forced,
         "integrands": len(plan.integrals),
         "observables": list(system.observables),
+        "outputs": list(system.outputs),
+        "fixed_outputs": bool(system.outputs) and not any(x.has(t) for x in measuring.values()),
         **_walk(plan),
         "varying": ["C"] * (system._noise_kind == "C" and plan.noise.has(t)),
         "fixed_noise": not plan.noise.has(t),

@@ -53,6 +53,8 @@ def _system(system: System) -> Iterator[str]:
     yield from _entries("force", system._force, is_vector=True)
     yield from _entries(kind, system._noise)
     yield from (f"{name} = {_formula(expr)}" for name, expr in system.observables.items())
+    yield from (f"{name} = {_formula(x)}, as measured" for name, x in system.outputs.items())
+    yield from _entries("R", system._errors)
     if system.until is not None:
         yield f"until {_formula(system.until)}"
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 # What the routines themselves use, and the letters that linters find ambiguous.
 _RESERVED = (
     "math rt t h mid p L f C Q QQT dC_dt g single double Omega1 D1 f1 Omega2 D2 f2 "
-    "z out width i k m at re im hD l I O abs int len min max range"
+    "H offset R z out width i k m at re im hD l I O abs int len min max range"
 )
 _OPERATORS = {"**2": "squared", "**": "to", " / ": "over", "+": "plus", "-": "minus"}
 _LONGEST = 26

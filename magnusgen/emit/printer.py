@@ -104,7 +104,7 @@ class Printer:
     """`named` gives the text of a node that has a name, such as a symbol, or else None."""
 
     def __init__(
-        self, named: Callable[[sp.Basic], str | None], offset: Callable[[Signal], int]
+        self, named: Callable[[sp.Basic], str | None], offset: Callable[[Signal, int], int]
     ) -> None:
         self._named, self._offset = named, offset
 
@@ -142,9 +142,9 @@ class Printer:
         if isinstance(node, sp.Max | sp.Min):
             return self._extreme("rt.maximum" if isinstance(node, sp.Max) else "rt.minimum", args)
         if isinstance(node, Table):
-            return f"rt.table(p, {self._offset(args[0])}, {args[1]}, {self(args[2])})"
+            return f"rt.table(p, {self._offset(args[0], int(args[1]))}, {args[1]}, {self(args[2])})"
         if isinstance(node, Piece):
-            return f"rt.table_piece(p, {self._offset(args[0])}, {self(args[1])})"
+            return f"rt.table_piece(p, {self._offset(args[0], 0)}, {self(args[1])})"
         if isinstance(node, sp.polygamma) and args[0] == 0:
             return f"rt.digamma({self(args[1])})"
         if isinstance(node, sp.polygamma) and args[0] in range(1, 100):

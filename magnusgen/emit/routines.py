@@ -14,7 +14,7 @@ from magnusgen.model.symbols import Own
 
 
 def _target(array: str, at: tuple[int, int]) -> Target:
-    return array, at[:1] if array == "f" else at
+    return array, at[:1] if array in ("f", "offset") else at
 
 
 def matrices(layout: Layout, **arrays: Coefficient) -> list[str]:

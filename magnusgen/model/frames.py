@@ -51,6 +51,8 @@ def transformed(system: Any, frame: sp.MatrixBase) -> dict[str, Any]:
         "L": _product(frame.applyfunc(slope) + frame * system.L, inverse),
         "f": _product(frame, system.f),
         "observables": {name: expr.xreplace(old) for name, expr in system.observables.items()},
+        "outputs": {name: expr.xreplace(old) for name, expr in system.outputs.items()},
+        "R": system.R,
     }
     for kind, right in (("C", [frame.T]), ("QQT", [frame.T]), ("Q", [])):
         if getattr(system, kind) is not None:

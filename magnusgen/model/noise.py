@@ -47,8 +47,12 @@ def symmetrised(noise: Coefficient, label: str, defaults: Values) -> Coefficient
 def _asymmetric(label: str, i: int, j: int, entry: object, mirror: object) -> ModelError:
     return ModelError(
         f"{label} must be symmetric, but {label}[{i}, {j}] = {entry} and {label}[{j}, {i}] = "
-        f"{mirror}; correct it, or pass a noise matrix as Q"
+        f"{mirror}; {_remedy(label)}"
     )
+
+
+def _remedy(label: str) -> str:
+    return "correct it" + ", or pass a noise matrix as Q" * (label != "R")
 
 
 def _agree(a: sp.Expr, b: sp.Expr, scale: sp.Expr, defaults: Values) -> bool:
@@ -95,7 +99,7 @@ def require_possible(drift: Coefficient, noise: Coefficient, kind: str, defaults
     if _is_indefinite(given, np.abs(np.diag(given))):
         raise ModelError(
             f"{kind} must be positive semidefinite, but it has the eigenvalue "
-            f"{np.linalg.eigvalsh(given)[0]:.3g}; correct it, or pass a noise matrix as Q"
+            f"{np.linalg.eigvalsh(given)[0]:.3g}; {_remedy(kind)}"
         )
     if kind == "C" and not drift.has(t):
         rates = _at_defaults(drift, defaults)

@@ -15,7 +15,9 @@ from magnusgen.model.base import Definition
 from magnusgen.model.coefficients import Bind, Coefficient, read
 from magnusgen.model.noise import require_possible, symmetrised
 from magnusgen.model.nonlinear import read_observables, read_until
+from magnusgen.model.outputs import Affine, affine, read_errors, read_outputs
 from magnusgen.model.scope import Scope
+from magnusgen.model.tables import Signal
 from magnusgen.parameters import mended_covariance
 
 _LINEAR = "L, f and the noise depend on t and the parameters only; put nonlinear drift in force="
@@ -23,6 +25,7 @@ _ADDITIVE = (
     "that is multiplicative noise, and only additive noise is supported; "
     "a change of variable, such as to log x, may make it so"
 )
+_ERRORS = "the errors of measurement may depend on t and the parameters only"
 DISPLAYED = 12  # Larger matrices are not written out.
 
 
@@ -41,6 +44,8 @@ class System(Definition):
         force: A term added to the drift, of length n, which may be nonlinear in the states.
         observables: Named expressions in the states, and in integrals `Integral(expr, t)`.
         until: An inequality in the states; a path stops when it first holds.
+        outputs: What is measured, by name: expressions that are affine in the states.
+        R: The covariance of their errors: one variance, one for each, or a matrix.
     """
 
     states: tuple[sp.Symbol, ...]
@@ -51,6 +56,9 @@ class System(Definition):
     _noise_kind: str
     _force: Coefficient
     _observables: dict[str, sp.Expr]
+    _outputs: dict[str, sp.Expr]
+    _affine: Affine
+    _errors: Coefficient
 
     def __init__(
         self,
@@ -66,6 +74,8 @@ class System(Definition):
         force: Any = None,
         observables: Mapping[str, Any] | None = None,
         until: Any = None,
+        outputs: Mapping[str, Any] | None = None,
+        R: Any = None,
     ) -> None:
         given = {kind: x for kind, x in {"C": C, "Q": Q, "QQT": QQT}.items() if x is not None}
         if len(given) > 1:
@@ -86,8 +96,11 @@ class System(Definition):
             raise ModelError(f"states has {len(states)} names and L {n} rows; name each once")
         additive = partial(scope.bind, variables=_ADDITIVE)
         noise = _noise(_named(given[kind], names, kind), kind, n, additive) if given else None
+        measured = read_outputs(outputs, free)
+        errors = read_errors(R, list(measured), partial(scope.bind, variables=_ERRORS))
         self._set(
             name=name,
+            _outputs=measured,
             _drift=drift,
             _forcing=_vector(f, "f", n, linear),
             _noise=Coefficient((n, 0)) if noise is None else noise,
@@ -99,6 +112,12 @@ class System(Definition):
             _parameters=scope.parameters(),
             _assumed=scope.assumed(["t", *(names if nonlinear else ())]),
         )
+        for shared in measured.keys() & self._observables.keys():
+            raise ModelError(f"{shared!r} is both an output and an observable; rename one")
+        errors = symmetrised(errors, "R", self.params)
+        self._set(name=name, _affine=affine(measured, self.states), _errors=errors)
+        if errors:
+            require_possible(drift, errors, "R", self.params)
         if kind in ("C", "QQT"):
             self._set(name=name, _noise=symmetrised(self._noise, kind, self.params))
             require_possible(drift, self._noise, kind, self.params)
@@ -136,6 +155,26 @@ class System(Definition):
     def observables(self) -> Mapping[str, sp.Expr]:
         return MappingProxyType(self._observables)
 
+    @property
+    def outputs(self) -> Mapping[str, sp.Expr]:
+        return MappingProxyType(self._outputs)
+
+    @property
+    def signals(self) -> list[str]:
+        """The names of the tables whose data come with each call."""
+        parts = self._drift, self._forcing, self._noise, self._force, self._errors
+        exprs = [x for part in parts for x in part.expressions()]
+        exprs += [
+            *self._outputs.values(),
+            *self._observables.values(),
+        ]
+        exprs += [] if self.until is None else [self.until]
+        return sorted({x.name for expr in exprs for x in expr.atoms(Signal) if x.awaited})
+
+    @property
+    def R(self) -> sp.ImmutableMatrix | None:
+        return self._errors.matrix if self._errors else None
+
     def transform(
         self, R: Any, *, params: Mapping[Any, Any] | None = None, name: str | None = None
     ) -> "System":
@@ -162,11 +201,16 @@ class System(Definition):
             return {"n": self.n}
         parts = {"z": sp.Matrix([sp.Symbol(s.name) for s in self.states]), "L": self.L, "f": self.f}
         optional = {"C": self.C, "Q": self.Q, "Q Q^T": self.QQT, r"\text{force}": self.force}
+        optional |= {
+            "y": sp.Matrix([*self._outputs.values()]) if self._outputs else None,
+            "R": self.R,
+        }
         return parts | {label: value for label, value in optional.items() if value is not None}
 
     def _fingerprint(self) -> str:
-        matrices = [m.fingerprint() for m in (self._drift, self._forcing, self._noise, self._force)]
-        rest = sp.srepr([*self._observables.items(), self.until])
+        parts = self._drift, self._forcing, self._noise, self._force, self._errors
+        matrices = [part.fingerprint() for part in parts]
+        rest = sp.srepr([*self._observables.items(), self.until, *self._outputs.items()])
         names = [state.name for state in self.states]
         return repr(
             (self.name, self._noise_kind, matrices, rest, names, self._parameters, self._assumed)

@@ -12,22 +12,23 @@ from magnusgen.signals import KINDS, Pieces, interpolant, slack
 
 
 class Signal(sp.AtomicExpr):
-    """A named piecewise polynomial."""
+    """A named piecewise polynomial. If its data come with the call, `pieces` only has its form."""
 
     is_number = False
     is_commutative = True
     name: str
     pieces: Pieces
+    awaited: tuple[str, int] | None  # for such a one, its kind and how often it is integrated
     digest: str
 
-    def __new__(cls, name: str, pieces: Pieces) -> "Signal":
+    def __new__(cls, name: str, pieces: Pieces, awaited: tuple[str, int] | None = None) -> "Signal":
         signal = super().__new__(cls)
-        signal.name, signal.pieces = name, pieces
-        signal.digest = hashlib.sha256(pieces.stored().tobytes()).hexdigest()
+        signal.name, signal.pieces, signal.awaited = name, pieces, awaited
+        signal.digest = hashlib.sha256(pieces.stored().tobytes() + b"?" * bool(awaited)).hexdigest()
         return signal
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return self.name, self.pieces
+        return self.name, self.pieces, self.awaited
 
     def _hashable_content(self) -> tuple[str, str]:
         return self.name, self.digest
@@ -40,16 +41,13 @@ class Signal(sp.AtomicExpr):
 
     @property
     def span(self) -> tuple[float, float]:
-        return float(self.pieces.knots[0]), float(self.pieces.knots[-1])
+        """It is empty while the data are awaited."""
+        knots = self.pieces.knots
+        return (0.0, 0.0) if self.awaited else (float(knots[0]), float(knots[-1]))
 
     def integral(self) -> "Signal":
-        """From the first knot."""
-        knots, terms, smooth = self.pieces
-        raised = np.pad(
-            terms[: len(knots) - 1] / np.arange(terms.shape[1], 0, -1), [(0, 0), (0, 1)]
-        )
-        raised[1:, -1] = np.cumsum(np.polyval(raised.T, np.diff(knots)))[:-1]
-        return Signal(self.name, Pieces(knots, raised, smooth + 1))
+        awaited = self.awaited and (self.awaited[0], self.awaited[1] + 1)
+        return Signal(self.name, self.pieces.integral(), awaited)
 
 
 class Table(sp.Function):
@@ -60,7 +58,7 @@ class Table(sp.Function):
     @classmethod
     def eval(cls, signal: Signal, order: sp.Integer, x: sp.Expr) -> sp.Expr | None:
         (knots, terms, smooth), (first, last) = signal.pieces, signal.span
-        if not x.is_number or order > smooth:
+        if not x.is_number or order > smooth or signal.awaited:
             return None
         at = min(max(float(x), first), last)
         if abs(at - float(x)) > slack(first, last):
@@ -87,14 +85,22 @@ class Table(sp.Function):
         return rf"{name}\left({printer._print(x)}\right)" + (f"^{{{exp}}}" if exp else "")
 
 
-def table(times: Any, values: Any, kind: str = "linear", *, name: str | None = None) -> sp.Expr:
+def table(
+    times: Any = None, values: Any = None, kind: str = "linear", *, name: str | None = None
+) -> sp.Expr:
     """A measured signal as a function of `t`, for use in any expression.
 
     `kind` is "linear", "step" (each value holds until the next time) or "cubic" (a not-a-knot
     spline). A repeated time is a jump.
     `name` appears in messages; by default it is that of a pandas column.
+    With only a name, the data come with each call, as `signals={name: (times, values)}`.
     """
+    awaited = times is None and values is None
+    if awaited and not name:
+        raise ModelError("table needs times and values, or else a name= for signals= to use")
     name = str(name or getattr(values, "name", None) or "table")
     if kind not in KINDS:
         raise ModelError(f"table {name!r}: kind must be one of {KINDS}, not {kind!r}")
+    if awaited:
+        return Table(Signal(name, interpolant([0, 1], [0, 1], kind, name), (kind, 0)), 0, t)
     return Table(Signal(name, interpolant(times, values, kind, name)), 0, t)

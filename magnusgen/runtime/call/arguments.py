@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from magnusgen.parameters import precision, real_array
 from magnusgen.runtime.call import tasks
 from magnusgen.runtime.call.checked import Call, Schedule
-from magnusgen.runtime.call.starts import spread, states
+from magnusgen.runtime.call.starts import restarted, spread, states
 from magnusgen.runtime.call.values import Params, parameter_values
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
@@ -30,7 +30,8 @@ def call(
     model: Model, schedule: Schedule, z0: object, cov0: object, params: Params, paths: object = None
 ) -> Call:
     """The number of members is one on which `paths`, `z0` and any sweep must agree."""
-    start, values = states(z0, model), parameter_values(model, params)
+    start, params = restarted(states(z0, model), params, model)
+    values = parameter_values(model, params)
     counts = {} if paths is None else {"paths": whole(paths, "paths", 1)}
     if start.ndim > len(model.shape):
         counts["z0"] = len(start)
@@ -118,7 +119,7 @@ def schedule(model: Model, times: ArrayLike, t0: object, dt: object, rtol: objec
     if start > first:
         raise ValueError(f"t0 = {start} is after times[0] = {first}; {_FORWARD}")
     edges = outputs if start == first else np.append(start, outputs)
-    _require_tables(model, start, end)
+    require_tables(model, start, end)
     step = _step(model, dt, end - start)
     if step:  # The rounding of narrow floats must not add a step to a gap.
         rounding = precision(times) and precision(times) * max(-start, end) / np.diff(edges).min(
@@ -153,7 +154,7 @@ def _step(model: Model, dt: object, span: float) -> float | None:
     return step
 
 
-def _require_tables(model: Model, start: float, end: float) -> None:
+def require_tables(model: Model, start: float, end: float) -> None:
     for name, first, last in model.tables:
         if max(first - start, end - last) > slack(first, last):
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from magnusgen.labelled import by_name
+from magnusgen.labelled import by_name, name_of
 from magnusgen.parameters import mended_covariance, real_array
 from magnusgen.runtime.call.checked import Spread
 from magnusgen.runtime.model.model import Model
@@ -36,6 +36,17 @@ def states(z0: object, model: Model) -> Array:
             f"or {('paths', *shape)} for one a path".replace("'", "")
         )
     return writable(array)
+
+
+def restarted(start: Array, params: Any, model: Model) -> tuple[Array, Any]:
+    """A state among the `params`, as a fit leaves one there, has that starting value."""
+    if not isinstance(params, Mapping) or not any(name_of(x) in model.states for x in params):
+        return start, params
+    given, columns = {name_of(key): x for key, x in params.items()}, np.moveaxis(start, -1, 0)
+    values = [
+        real_array(given.pop(x, old), x) for x, old in zip(model.states, columns, strict=True)
+    ]
+    return np.stack(np.broadcast_arrays(*values), -1), given
 
 
 def spread(cov0: object, model: Model) -> Spread:

@@ -63,4 +63,6 @@ def parameter_values(model: Model, given: Params) -> Array:
 
 def require_no_sweep(swept: bool, caller: str) -> None:
     if swept:
-        raise ValueError(f"{caller} takes one value a parameter; sweep with moments or simulate")
+        raise ValueError(
+            f"{caller} takes one value a parameter; sweep with moments, simulate or loglike"
+        )

@@ -33,13 +33,16 @@ def _propagate(transitions: Array, index: Array, mean: Array, cov: Array) -> Non
 
 
 def propagate(
-    model: Model, steps: Transition, index: Array, z0: Array, cov0: Array | float
+    model: Model | None, steps: Transition, index: Array, z0: Array, cov0: Array | float
 ) -> tuple[Array, Array]:
-    """The moments at every edge of the gaps. Once they overflow, they stay so."""
+    """The moments at every edge of the gaps. Once they overflow, they stay so.
+
+    The model, if the steps are its own, tells where they are zero.
+    """
     shape = max(len(steps), len(z0)), len(index) + 1, steps.n
     mean, cov = np.empty(shape), np.empty((*shape, steps.n))
     mean[:, 0], cov[:, 0] = z0, cov0
-    if model.n > UNROLLED:
+    if model is None or model.n > UNROLLED:
         _propagate(steps.values, index, mean, cov)
     else:
         run_traced(unrolled.propagate, model.pattern_key, 1, steps.values, index, mean, cov)

@@ -36,6 +36,7 @@ ROUTINES = {
     "noise": (float, Vector, Matrix),
     "noise_rate": (float, Vector, Matrix),
     "features": (float, Vector, Vector),
+    "outputs": (float, Vector, Matrix, Vector, Matrix),
     "basis": (float, Vector, Vector),
     "integrals": (float, float, Vector, Vector, Matrix),
     "omega1": (Vector, Vector, Matrix, Matrix, Vector),
@@ -98,6 +99,7 @@ class Linked(Record):
     integrals: int
     omega1: int
     omega2: int
+    outputs: int
     # Kernels that not every call needs, or that depend on the model's size.
     accurate_lanes: int
     fixed_lanes: int

@@ -163,9 +163,16 @@ def cross(x: float, y: float) -> float:
 # each piece's coefficients about its left knot, highest power first.
 
 
+@inlined
+def _start(p: Array, at: int) -> int:
+    """A signal that came with the call lies elsewhere, and its place in p says where."""
+    return at if p[at] > 0.0 else int(-p[at])
+
+
 @kernel
 def table_piece(p: Array, at: int, x: float) -> float:
     """How many of a table's inner knots are at or before x."""
+    at = _start(p, at)
     count = int(p[at])
     knots = p[at + 2 : at + 2 + count]
     share = (x - knots[0]) / (knots[count - 1] - knots[0])
@@ -184,6 +191,7 @@ def table_piece(p: Array, at: int, x: float) -> float:
 @kernel
 def table(p: Array, at: int, derivative: int, x: float) -> float:
     """The value of the table stored at p[at], or of one of its derivatives."""
+    at = _start(p, at)
     count, degree = int(p[at]), int(p[at + 1])
     first, last = p[at + 2], p[at + 1 + count]
     if not first <= x <= last:

@@ -32,6 +32,9 @@ class Model:
     data: Sequence[float] | Array = ()  # numbers that follow the parameters in p
     tables: Sequence[tuple[str, float, float]] = ()  # (name, start, end) that a run must stay in
     other_tables: Sequence[tuple[str, float, float]] = ()  # read at other times, or not always
+    signals: Sequence[tuple[str, str, int, int, int]] = ()  # those that are `Awaited`
+    outputs: Sequence[str] = ()
+    fixed_outputs: bool = False  # whether they and R are the same at all times
     assumed: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of t and states, by sympy
     noise: str = "none"
     noise_columns: int = 0

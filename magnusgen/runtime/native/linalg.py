@@ -137,11 +137,15 @@ def add_gram(out: Array, q: Array) -> None:
 
 
 @kernel
-def add_combination(out: Array, factor: float, weights: Array, rows: Array) -> None:
-    """out += factor·Σ weights[k] rows[k], for a vector that may be shorter than the rows."""
-    size, count, pitch = np.int32(len(out)), np.int32(len(weights)), np.int32(rows.shape[1])
-    one = np.int32(1)
-    _dgemv((np.uint8(_PLAIN), size, count, factor, rows, pitch, weights, one, 1.0, out, one))
+def add_combination(out: Array, factor: float, weights: Array, first: Array, pitch: int) -> None:
+    """out += factor·Σ weights[k] x_k, where x_k lies k·pitch floats on from `first`."""
+    size, count, apart, one = (
+        np.int32(len(out)),
+        np.int32(len(weights)),
+        np.int32(pitch),
+        np.int32(1),
+    )
+    _dgemv((np.uint8(_PLAIN), size, count, factor, first, apart, weights, one, 1.0, out, one))
 
 
 @kernel

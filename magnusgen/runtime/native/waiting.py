@@ -15,6 +15,7 @@ _PARTS = {
     "explicit": "the explicit kernel",
     "fixed": "the fixed-step kernel",
     "fields": "the kernels for fields",
+    "observed": "the filter",
     "paths": "the path sampler",
     "step": "the single step",
 }

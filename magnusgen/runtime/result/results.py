@@ -108,6 +108,7 @@ class Paths(Result):
     seed: int
     observables: dict[str, Array] = field(default_factory=dict)
     hit_time: Array | None = None
+    outputs: dict[str, Array] = field(default_factory=dict)  # with their errors of measurement
 
     @property
     def paths(self) -> int:
@@ -118,7 +119,8 @@ class Paths(Result):
 
     def _contents(self) -> datasets.Contents:
         others = {} if self.hit_time is None else {"hit_time": (["path"], self.hit_time)}
-        named = {name: (["path", "t"], values) for name, values in self.observables.items()}
+        series = self.observables | self.outputs
+        named = {name: (["path", "t"], values) for name, values in series.items()}
         facts = {"seed": self.seed, "paths": self.paths}
         return datasets.Contents(["path"], {"z": self.z}, None, others, named, facts)
 

@@ -20,11 +20,13 @@ from magnusgen.runtime.call.assumptions import violated
 from magnusgen.runtime.call.checked import Call, Sampling, Schedule
 from magnusgen.runtime.call.tasks import Pool
 from magnusgen.runtime.call.values import Params, parameter_values, require_no_sweep
+from magnusgen.runtime.laws.observed import outputs
 from magnusgen.runtime.laws.starts import steady_start
 from magnusgen.runtime.model.model import Model
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.result.labels import Labels
 from magnusgen.runtime.result.results import Moments, Paths, Statistics
+from magnusgen.runtime.steppers.signals import takes_signals
 from magnusgen.runtime.transitions.report import Report
 
 Law = TypeVar("Law")
@@ -41,6 +43,7 @@ class Stepper(ABC, Generic[Law]):
     def __reduce__(self) -> tuple[object, ...]:
         return _restored, (type(self), self.model, self._identity)
 
+    @takes_signals
     def simulate(
         self,
         z0: Start,
@@ -57,7 +60,7 @@ class Stepper(ABC, Generic[Law]):
         progress: bool | None = None,
         executor: Pool = None,
     ) -> Paths:
-        """Sample paths, and return them as `.z[path, time]`, with `.t` and `.seed`.
+        """Sample paths, and return them as `.z[path, time]`, with `.t`, `.seed` and `.outputs`.
 
         Args:
             z0: The starting state, or one for each path, or "steady". Labels are read by name.
@@ -78,8 +81,9 @@ class Stepper(ABC, Generic[Law]):
         resources = arguments.resources(threads, progress, executor)
         with self._running(schedule, resources):
             run = self._simulate(call, Sampling(arguments.chosen_seed(seed), resources))
-        return run._at(schedule.repeats)
+        return self._measured(run._at(schedule.repeats), call)
 
+    @takes_signals
     def statistics(
         self,
         z0: Start,
@@ -109,6 +113,7 @@ class Stepper(ABC, Generic[Law]):
             run = self._statistics(call, Sampling(arguments.chosen_seed(seed), resources))
         return run._at(schedule.repeats)
 
+    @takes_signals
     def moments(
         self,
         z0: Start,
@@ -136,6 +141,7 @@ class Stepper(ABC, Generic[Law]):
             found = self._shared_moments(call, executor) if shared else self._moments(call)
         return found._at(schedule.repeats)
 
+    @takes_signals
     def transition(
         self,
         t0: float,
@@ -152,6 +158,8 @@ class Stepper(ABC, Generic[Law]):
 
     def parameters(self, /, **values: float) -> Array:
         """The vector p that `step` takes: the defaults, except for the values given."""
+        if self.model.signals:
+            raise ValueError("step takes no signals; give each table its data in the model")
         found = parameter_values(self.model, values)
         require_no_sweep(np.ndim(found) > 1, "parameters")
         return self.model.vector(found)
@@ -159,6 +167,8 @@ class Stepper(ABC, Generic[Law]):
     def _call(
         self, schedule: Schedule, z0: Start, cov0: object, params: Params, paths: object = None
     ) -> Call:
+        if isinstance(z0, str) and z0 == "diffuse":
+            raise ValueError("z0='diffuse' needs data to settle it; give a state, or 'steady'")
         if not (isinstance(z0, str) and z0 == "steady"):
             return arguments.call(self.model, schedule, z0, cov0, params, paths)
         if self.model.grid or self.model.forced:
@@ -169,6 +179,12 @@ class Stepper(ABC, Generic[Law]):
         law = steady_start(self.model, call.values, schedule.edges.item(0))
         warn(law.report.doubt)
         return replace(call, z0=law.mean, cov0="steady")
+
+    def _measured(self, run: Paths, call: Call) -> Paths:
+        if not self.model.outputs:
+            return run
+        y = outputs.measured(self.model, call.values, run.t, run.z, run.seed)
+        return replace(run, outputs={name: y[..., i] for i, name in enumerate(self.model.outputs)})
 
     def _running(self, schedule: Schedule, resources: tasks.Resources) -> AbstractContextManager:
         warn(violated(self.model, "t", schedule.edges))

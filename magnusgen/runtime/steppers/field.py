@@ -15,6 +15,7 @@ from magnusgen.runtime.paths.fields.ensemble import keep_paths, sum_paths
 from magnusgen.runtime.result.labels import Labels
 from magnusgen.runtime.result.results import FieldTransition, Moments, Paths, Statistics
 from magnusgen.runtime.steppers.base import Stepper, warn
+from magnusgen.runtime.steppers.inference import Inference
 from magnusgen.runtime.steppers.long_runs import LongRuns
 from magnusgen.runtime.steppers.step import through_python
 from magnusgen.runtime.transitions.fields.gaps import transitions
@@ -22,7 +23,7 @@ from magnusgen.runtime.transitions.fields.rates import Rates
 from magnusgen.runtime.transitions.report import Report
 
 
-class FieldCalls(Stepper[FieldTransition], LongRuns):
+class FieldCalls(Stepper[FieldTransition], LongRuns, Inference):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.step = through_python(self, self._step)

@@ -17,6 +17,7 @@ from magnusgen.runtime.result.labels import Labels
 from magnusgen.runtime.result.long_runs import Correlation, Floquet, Spectrum, Steady
 from magnusgen.runtime.result.results import deviations
 from magnusgen.runtime.steppers.base import require_linear, warn
+from magnusgen.runtime.steppers.signals import takes_signals
 from magnusgen.runtime.transitions.report import Report
 
 
@@ -64,6 +65,7 @@ class LongRuns:
         cycle = cycles.cycle(self.model, rows, given, arguments.tolerance(rtol), part)
         return _Asked(cycle, values.ndim > 1)
 
+    @takes_signals
     def floquet(
         self,
         *,
@@ -80,6 +82,7 @@ class LongRuns:
             **asked.facts(found.report), monodromy=monodromy, exponents=exponents, stable=stable
         )
 
+    @takes_signals
     def steady(
         self,
         times: ArrayLike | None = None,
@@ -100,6 +103,7 @@ class LongRuns:
         mean, cov = asked.kept(law.mean), asked.kept(law.cov)
         return Steady(**asked.facts(law.report), t=t, mean=mean, std=deviations(cov), _second=cov)
 
+    @takes_signals
     def correlation(
         self,
         lags: ArrayLike,
@@ -115,6 +119,7 @@ class LongRuns:
         cov, report = correlations.correlation(asked.cycle, lags, t)
         return Correlation(**asked.facts(report), lags=lags, t=t, cov=asked.kept(cov))
 
+    @takes_signals
     def psd(
         self,
         f: ArrayLike,

@@ -144,8 +144,11 @@ def _taking(model: Model) -> Callable[..., int]:
 def _checked(model: Model, take: Callable[..., int]) -> StepFunction:
     n, count, length = model.n, len(model.parameters), len(model.defaults)
     shapes = f"step takes z and xi of length {n}, and p from parameters()"
+    awaits = bool(model.signals)
 
     def step(z: Array, t: float, dt: float, xi: Array, p: Array) -> Array:
+        if awaits:
+            raise ValueError("step takes no signals; give each table its data in the model")
         if z.ndim != 1 or xi.ndim != 1 or p.ndim != 1:
             raise ValueError(shapes)
         if len(z) != n or len(xi) != n or len(p) != length:

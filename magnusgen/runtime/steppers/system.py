@@ -28,12 +28,13 @@ from magnusgen.runtime.result.results import (
     deviations,
 )
 from magnusgen.runtime.steppers.base import Stepper, require_linear, warn
+from magnusgen.runtime.steppers.inference import Inference
 from magnusgen.runtime.steppers.long_runs import LongRuns
 from magnusgen.runtime.steppers.step import make_step
 from magnusgen.runtime.transitions.trust import Transitions, transitions
 
 
-class SystemCalls(Stepper[Transition], LongRuns):
+class SystemCalls(Stepper[Transition], LongRuns, Inference):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.step = make_step(self)

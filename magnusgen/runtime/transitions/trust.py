@@ -45,14 +45,19 @@ def transitions(model: Model, plan: Plan, values: Array, stop: Array | None = No
     )
 
 
+def refined(request: Request) -> Found:
+    """For accurate gaps, each of some length."""
+    found = compute(request)
+    if not request.stopped:
+        _refine(request, found.steps, found.notes)
+    return found
+
+
 def between(model: Model, values: Array, starts: Array, ends: Array, rtol: float) -> Found:
     """Accurate transitions over any gaps, which may differ from row to row and have no length."""
     gaps = Gaps.accurate(starts, ends)
     if (lengths := gaps.ends - gaps.starts).all():
-        request = Request(model, values, gaps, rtol, float(lengths.max(initial=0)))
-        found = compute(request)
-        _refine(request, found.steps, found.notes)
-        return found
+        return refined(Request(model, values, gaps, rtol, float(lengths.max(initial=0))))
     stack = len(values), lengths.shape[-1]
     steps, notes = Transition.zeros(model.size, *stack), np.zeros(stack, Notes.dtype)
     steps.S, some = np.eye(model.size), np.broadcast_to(lengths > 0, stack)

@@ -75,7 +75,7 @@ def _cross_piece(job: Job, march: March, pace: _Pace, t: float, end: float, note
         status = spend(job, pace.steps, (t - pace.t0) / (pace.t1 - pace.t0), t)
         if status:
             return status if status < abi.DECLINED else abi.DECLINED
-        excess = error(march, h) / max(job.run.rtol / (2.0 + pace.steps / 10.0), 16 * la.EPS)
+        excess = error(march, h) / max(job.run.rtol / (1.0 + pace.steps / 20.0), 16 * la.EPS)
         factor = min(max(0.85 * (excess + 1e-30) ** -0.125, 0.2), 5.0)
         pace.h = max(h * factor, pace.h if later == end and excess <= 1.0 else 0.0)
         if excess <= 1.0:
@@ -98,8 +98,6 @@ def _cross(job: Job, t0: float, t1: float, out: Transition, noisy: bool, notes: 
         return abi.DECLINED
     la.set_identity(out.values)
     la.clear(probes)
-    for stage in range(0 if noisy else STAGES):
-        la.clear(slopes[stage].Sigma)
     while a < t1:
         b, kind = pieces.next_piece(job, a, t1, guess, span)
         status = abi.DECLINED if kind > pieces.JUMP else _cross_piece(job, march, pace, a, b, notes)

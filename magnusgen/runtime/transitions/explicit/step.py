@@ -13,7 +13,7 @@ from magnusgen.runtime.model import abi
 from magnusgen.runtime.model.abi import Generator, Job, Transition
 from magnusgen.runtime.model.generator import disturb, evaluate_diffusion, evaluate_drift
 from magnusgen.runtime.native import linalg as la
-from magnusgen.runtime.native.arrays import Array, as_matrix, flat, scratch
+from magnusgen.runtime.native.arrays import Array, flat, scratch
 from magnusgen.runtime.native.jit import kernel
 from magnusgen.runtime.native.packed import new
 from magnusgen.runtime.plan.pieces import nudge
@@ -35,17 +35,28 @@ class March(NamedTuple):
 
 
 @kernel
+def _add_slopes(march: March, out: Transition, h: float, weights: Array, first: int) -> None:
+    """out += h Σ weights[k] slopes[first + k], leaving out a Σ that is not integrated."""
+    slope, pitch = march.slopes[first], out.values.size
+    la.add_combination(flat(out.S), h, weights, slope.S, pitch)
+    la.add_combination(out.b, h, weights, slope.b, pitch)
+    if march.noisy:
+        la.add_combination(flat(out.Sigma), h, weights, slope.Sigma, pitch)
+
+
+@kernel
 def _stage(march: March, h: float, stage: int) -> None:
     """Set `trial` to the values at a stage, or past the last one to the step's result."""
-    first, trial = min(_FIRST[stage], stage), march.trial
-    size, weights = trial.values.size, _TABLEAU[stage, first:stage]
-    slopes, probe = as_matrix(march.slopes.values, STAGES, size), march.probes[1]
-    la.assign(trial.values, 1.0, march.total.values)
+    first, trial, probe = min(_FIRST[stage], stage), march.trial, march.probes[1]
+    la.assign(trial.S, 1.0, march.total.S)
+    la.assign(trial.b, 1.0, march.total.b)
     la.assign(probe, 1.0, march.probes[0])
+    if march.noisy or not stage:
+        la.assign(trial.Sigma, 1.0, march.total.Sigma)
     if stage:
-        la.add(trial.values, h * _TABLEAU[stage, 0], march.slopes[0].values)
-        la.add_combination(flat(trial.values), h, weights, slopes[first:])
-        la.add_combination(probe, h, _TABLEAU[stage, :stage], march.probes[2:])
+        _add_slopes(march, trial, h, _TABLEAU[stage, :1], 0)
+        _add_slopes(march, trial, h, _TABLEAU[stage, first:stage], first)
+        la.add_combination(probe, h, _TABLEAU[stage, :stage], march.probes[2], len(probe))
 
 
 @kernel
@@ -104,10 +115,11 @@ def _measure(march: March, sizes: Transition) -> None:
 
 @kernel
 def _largest_share(march: March, weights: Array, sizes: Transition) -> float:
-    scale = flat(sizes.values)
-    estimate, worst = scratch(scale.size), 0.0
+    total, worst = new(Transition, sizes.n, 1), 0.0
+    estimate, scale = flat(total.values), flat(sizes.values)
     la.clear(estimate)
-    la.add_combination(estimate, 1.0, weights, as_matrix(march.slopes.values, STAGES, scale.size))
+    _add_slopes(march, total, 1.0, weights[:1], 0)
+    _add_slopes(march, total, 1.0, weights[_FIRST[STAGES] :], _FIRST[STAGES])
     for i in range(scale.size):
         if abs(estimate[i]) > worst * (scale[i] + la.TINY):
             worst = abs(estimate[i]) / (scale[i] + la.TINY)

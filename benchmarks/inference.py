@@ -1,0 +1,81 @@
+"""The log-likelihood of a noisy record of a damped oscillator, against the tools made for it."""
+
+import tracemalloc
+
+import celerite2
+import numpy as np
+import sympy as sp
+from celerite2 import terms
+from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE, KalmanFilter
+
+import magnusgen as mg
+from timing import duration, race, ratio, require, table
+
+POINTS, ERROR = 200_000, 0.1
+t, (x, v) = mg.t, sp.symbols("x v", real=True)
+
+
+def oscillator(stiffness, push):
+    drift, seen = [[0, 1], [-stiffness, -0.5]], {"outputs": {"y": x}, "R": ERROR**2}
+    return mg.build(mg.System(drift, [0, push], Q=[0, 1], states=[x, v], **seen))
+
+
+def by_celerite(times, y):
+    process = celerite2.GaussianProcess(terms.SHOTerm(sigma=0.5, w0=2, Q=4))
+    noise = np.full(len(times), ERROR**2)
+
+    def loglike():
+        process.compute(times, diag=noise, check_sorted=False)
+        return process.log_likelihood(y)
+
+    return loglike
+
+
+def by_statsmodels(step, y):
+    matrices = {"transition": step.S, "selection": np.eye(2), "state_cov": step.cov}
+    kalman = KalmanFilter(1, 2, design=[[1.0, 0]], obs_cov=[[ERROR**2]], **matrices)
+    kalman.bind(y[:, None].copy())
+    kalman.initialize_known(np.zeros(2), np.diag([0.25, 1]))
+    return lambda: kalman.loglike(conserve_memory=MEMORY_CONSERVE)
+
+
+def peak(function):
+    tracemalloc.start()
+    function()
+    found = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return found
+
+
+def measure():
+    still, trap = oscillator(4, 0), oscillator(4 * (1 + sp.sin(t) / 2), sp.cos(t))
+    uneven = np.cumsum(np.random.default_rng(0).exponential(0.1, 10 * POINTS))
+    even, short = 0.1 * np.arange(POINTS), uneven[:POINTS]
+
+    def ours(module, times):
+        y = module.simulate([0, 0], times, seed=0).outputs["y"][0]
+        return y, lambda: module.loglike([0, 0], times, y, cov0=np.diag([0.25, 1]))
+
+    (y, own), (even_y, own_even) = ours(still, short), ours(still, even)
+    celerite, kalman = by_celerite(short, y), by_statsmodels(still.transition(0, 0.1), even_y)
+    require(abs(own() / celerite() - 1) < 1e-8, "celerite2")
+    require(abs(own_even() / kalman() - 1) < 1e-6, "statsmodels")
+    rows, longer = [], ours(still, uneven)[1]
+    for name, first, peer, second in (
+        ("uneven times", own, "celerite2", celerite),
+        ("even times", own_even, "statsmodels", kalman),
+        (
+            "the modulated trap, uneven times",
+            ours(trap, short)[1],
+            "celerite2, unmodulated",
+            celerite,
+        ),
+    ):
+        mine, other = race({"ours": first, "peer": second}, 9).values()
+        rows.append([name, duration(mine), peer, duration(other), ratio(other / mine)])
+    once, tenfold = race({"once": own, "tenfold": longer}).values()
+    return (
+        table(["200,000 points", "magnusgen", "peer", "its time", "ratio"], rows)
+        + f"\n\nTen times the points take {ratio(tenfold / once)} the time, and at most "
+        f"{peak(longer) / 1e6:.1f} MB beyond their input, against {peak(own) / 1e6:.1f} MB."
+    )

@@ -1,0 +1,88 @@
+"""Columns of numbers, with a decimal point or a decimal comma."""
+
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from magnusgen.cli.data.sheets import Column
+
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    ".",
+}
+_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\u200b": ""})
+_OTHER = {".": ",", ",": "."}
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][-+]?\d+)?"
+    )
+    for mark, other in _OTHER.items()
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+def _marks(cell: str) -> list[str]:
+    """The decimal marks with which it is a number."""
+    return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell.translate(_PLAIN))]
+
+
+def is_numeric(column: Column) -> bool:
+    return bool(_marks(next((cell for cell in column.cells if not is_missing(cell)), "0")))
+
+
+def _evident_mark(column: Column) -> str | None:
+    marked = (_marks(cell) for cell in column.cells if "." in cell or "," in cell)
+    return next((marks[0] for marks in marked if len(marks) == 1), None)
+
+
+def likely_mark(columns: Iterable[Column], delimiter: str) -> str | None:
+    """That of a cell such as 1,234, unless the file leaves it open."""
+    marks = set(map(_evident_mark, columns)) - {None}
+    return marks.pop() if len(marks) == 1 else "." if delimiter != ";" and not marks else None
+
+
+def numbers(column: Column, given: str | None, likely: str | None) -> np.ndarray:
+    """A mark is taken to group thousands only if the user says so, or the cell itself shows it."""
+    mark, values = given or _evident_mark(column) or likely, np.full(len(column.cells), np.nan)
+    for k, cell in enumerate(column.cells):
+        if mark == "." and cell.replace(".", "", 1).removeprefix("-").isdecimal():
+            values[k] = float(cell)
+        elif not is_missing(cell):
+            values[k] = _number(column, k, mark, bool(given))
+    return values
+
+
+def _number(column: Column, k: int, mark: str | None, sure: bool) -> float:
+    cell, marks = column.cells[k].translate(_PLAIN), _marks(column.cells[k])
+    if not marks:
+        raise column.error(k, "is not a number; correct it, or leave the cell empty")
+    grouped = any(x in cell for x in _OTHER if x != mark)
+    if len(marks) == 2 and grouped and not sure:
+        raise column.error(
+            k, "may have a decimal mark or thousands; say which with --decimal . or ,"
+        )
+    if mark and mark not in marks:
+        raise column.error(k, f"does not have the decimal mark {mark!r}; use one mark throughout")
+    mark = mark or marks[0]
+    value = float(re.sub(f"[{_OTHER[mark]} ']", "", cell).replace(mark, "."))
+    if math.isinf(value):
+        raise column.error(k, "is too large; correct it")
+    return value

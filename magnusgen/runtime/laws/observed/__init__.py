@@ -1,0 +1,1 @@
+"""A system's law given measurements of it, and the parameters that fit them."""
