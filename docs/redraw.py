@@ -1,5 +1,6 @@
-"""Redraw the studies of Jasuja and Atzberger's paper into docs/images."""
+"""Redraw docs/images: the manual's pictures, and the studies of Jasuja and Atzberger's paper."""
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -110,10 +111,11 @@ def field():
 
 
 def ensemble():
-    figure, ax = plt.subplots(figsize=(6.4, 2.8), layout="constrained")
-    mg.build(oscillator.model).simulate(oscillator.z0, oscillator.times, paths=10_000, seed=0).plot(
-        ax, paths=1
-    )
+    """The README's own code draws it."""
+    code = re.search(r"(?s)```python\n(.*?)```", (HERE.parent / "README.md").read_text("utf-8"))
+    exec(code[1], {})
+    figure = plt.gcf()
+    figure.set_size_inches(7.5, 2.6)
     return figure
 
 

@@ -9,12 +9,13 @@ import sympy as sp
 
 import magnusgen as mg
 
+t = mg.t
 a, q, gamma, sigma = sp.symbols("a q gamma sigma", real=True)
-model = mg.System(
-    L=[[0, 1], [sp.pi**2 * (2 * q * sp.cos(2 * sp.pi * mg.t) - a), -gamma]],
-    Q=[0, sigma],
+x = sp.Function("x")(t)
+stiffness = sp.pi**2 * (a - 2 * q * sp.cos(2 * sp.pi * t))
+model = mg.equations(
+    sp.Eq(x.diff(t, 2) + gamma * x.diff(t) + stiffness * x, sigma * mg.noise("field")),
     params={a: 0, q: 0.3, gamma: 0.01, sigma: 0.01},
-    states=["x", "v"],
     name="paul_trap",
 )
 z0 = [0, 0]

@@ -11,12 +11,10 @@ import magnusgen as mg
 
 KT = 1.380649e-23 * 295  # J
 
-x, offset = sp.symbols("x offset", real=True)
+x, offset = sp.Function("x")(mg.t), sp.Symbol("offset", real=True)
 stiffness, drag, jitter = sp.symbols("stiffness drag jitter", positive=True)
-model = mg.System(
-    L=-stiffness / drag,
-    C=KT / stiffness,
-    states=[x],
+model = mg.equations(
+    sp.Eq(drag * x.diff(mg.t), -stiffness * x + sp.sqrt(2 * drag * KT) * mg.noise("water")),
     outputs={"position": x + offset},
     R=jitter**2,
     params={stiffness: 1e-6, drag: 5e-8, jitter: 1e-9, offset: 0},

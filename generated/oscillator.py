@@ -163,7 +163,7 @@ def features(t, p, out):
 
 @rt.lane_routine
 def rhythm(t, p, out):
-    """Pairs: a tone's frequency, a switch's time or a drift, and whether it is present."""
+    """Pairs: a tone's frequency, a switch's time or a drift; and if it is present."""
     gamma = p[0]
     omega = p[1]
     out[0] = omega / math.pi
@@ -181,6 +181,7 @@ _MODEL = rt.Model(
     noise_columns=2,
     basis_size=4,
     rhythm=[('tone', 0), ('tone', 2)],
+    fixed_noise=True,
     branchless=True,
     features={'phase': 1},
     parameters=[rt.Parameter('gamma', 2.0), rt.Parameter('omega', 1.0)],
@@ -198,10 +199,14 @@ floquet = _calls.floquet
 steady = _calls.steady
 correlation = _calls.correlation
 psd = _calls.psd
+loglike = _calls.loglike
+filter = _calls.filter
+smooth = _calls.smooth
+fit = _calls.fit
 parameters = _calls.parameters
 step = _calls.step
 
 __all__ = [
-    'correlation', 'floquet', 'moments', 'parameters', 'psd', 'simulate',
-    'statistics', 'steady', 'step', 'transition',
+    'correlation', 'filter', 'fit', 'floquet', 'loglike', 'moments', 'parameters',
+    'psd', 'simulate', 'smooth', 'statistics', 'steady', 'step', 'transition',
 ]

@@ -241,7 +241,7 @@ def features(t, p, out):
 
 @rt.lane_routine
 def rhythm(t, p, out):
-    """Pairs: a tone's frequency, a switch's time or a drift, and whether it is present."""
+    """Pairs: a tone's frequency, a switch's time or a drift; and if it is present."""
     K = p[0]
     m_ = p[1]
     gamma = p[2]
@@ -295,10 +295,14 @@ floquet = _calls.floquet
 steady = _calls.steady
 correlation = _calls.correlation
 psd = _calls.psd
+loglike = _calls.loglike
+filter = _calls.filter
+smooth = _calls.smooth
+fit = _calls.fit
 parameters = _calls.parameters
 step = _calls.step
 
 __all__ = [
-    'correlation', 'floquet', 'moments', 'parameters', 'psd', 'simulate',
-    'statistics', 'steady', 'step', 'transition',
+    'correlation', 'filter', 'fit', 'floquet', 'loglike', 'moments', 'parameters',
+    'psd', 'simulate', 'smooth', 'statistics', 'steady', 'step', 'transition',
 ]

@@ -160,10 +160,14 @@ floquet = _calls.floquet
 steady = _calls.steady
 correlation = _calls.correlation
 psd = _calls.psd
+loglike = _calls.loglike
+filter = _calls.filter
+smooth = _calls.smooth
+fit = _calls.fit
 parameters = _calls.parameters
 step = _calls.step
 
 __all__ = [
-    'correlation', 'floquet', 'moments', 'parameters', 'psd', 'simulate',
-    'statistics', 'steady', 'step', 'transition',
+    'correlation', 'filter', 'fit', 'floquet', 'loglike', 'moments', 'parameters',
+    'psd', 'simulate', 'smooth', 'statistics', 'steady', 'step', 'transition',
 ]

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from magnusgen.derive.series import magnus_term
     from magnusgen.emit.building import build
     from magnusgen.emit.writing import generate
+    from magnusgen.model.equations.reading import equations
+    from magnusgen.model.equations.terms import noise
     from magnusgen.model.field import Field
     from magnusgen.model.symbols import h, k, t
     from magnusgen.model.system import System
@@ -30,10 +32,12 @@ __all__ = [
     "System",
     "build",
     "derive",
+    "equations",
     "generate",
     "h",
     "k",
     "magnus_term",
+    "noise",
     "t",
     "table",
 ]
@@ -43,10 +47,12 @@ _HOMES = {
     "System": "model.system",
     "build": "emit.building",
     "derive": "derive.derivation",
+    "equations": "model.equations.reading",
     "generate": "emit.writing",
     "h": "model.symbols",
     "k": "model.symbols",
     "magnus_term": "derive.series",
+    "noise": "model.equations.terms",
     "t": "model.symbols",
     "table": "model.tables",
 }

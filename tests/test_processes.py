@@ -1,6 +1,7 @@
 """Caches, threads, forks and interrupts."""
 
 import os
+import re
 import shutil
 import signal
 import time
@@ -170,3 +171,26 @@ def test_a_long_wait_says_what_is_compiled_and_a_cached_call_says_nothing(cache)
     first = run_python(code.format(0), MAGNUSGEN_CACHE=cache)
     assert "compiling the path sampler; this happens once" in first
     assert run_python(code.format(60), MAGNUSGEN_CACHE=cache) == ""
+
+
+def test_one_path_of_1e9_steps_shows_progress_in_flat_memory_and_stops():
+    process = start_python(
+        """
+        import signal, psutil, sympy as sp, magnusgen as mg
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        x = sp.Symbol("x", real=True)
+        well = mg.build(mg.System(1, Q=0.5, force=-(x**3), states=[x]))
+        well.simulate([1], [0, 1e4], dt=0.01)
+        before = psutil.Process().memory_info().rss
+        try:
+            print(flush=True)
+            well.simulate([1], [0, 1e7], dt=0.01, progress=True)
+        except KeyboardInterrupt:
+            print(psutil.Process().memory_info().rss - before)
+        """
+    )
+    process.stdout.readline()
+    time.sleep(1.5)
+    process.send_signal(signal.SIGINT)
+    grown, shown = process.communicate(timeout=60)
+    assert int(grown) < 1e8 and re.search(r" [1-9]\d?%", shown)

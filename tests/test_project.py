@@ -119,4 +119,7 @@ def test_an_installed_copy_generates_and_runs(tmp_path, route):
         shutil.copy(ROOT / "examples" / "oscillator.py", tmp_path),
     )
     assert "1,000 paths" in output and (packages / "magnusgen" / "py.typed").exists()
+    if route == "wheel":  # The README goes from an equation to a spectrum and a fit.
+        readme = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"))
+        assert "converged" in run(python, "-I", "-c", "".join(readme))
     assert str(packages) in run(python, "-I", "-c", "import magnusgen; print(magnusgen.__file__)")

@@ -10,6 +10,7 @@ from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from magnusgen.errors import ModelError
+from magnusgen.model.equations.terms import WhiteNoise
 from magnusgen.model.operators import KICK, OPERATORS, carried_out
 from magnusgen.model.symbols import t
 from magnusgen.model.tables import Table
@@ -66,7 +67,7 @@ def _require_real(expr: sp.Expr, label: str) -> None:
     if expr.has(sp.I) or (expr.is_number and expr.is_extended_real is False and expr.is_finite):
         raise ModelError(
             f"{label} = {expr} is complex; it must be real, so make the real and imaginary parts "
-            "separate states"
+            "separate states, as equations() does"
         )
     if _is_unbounded(expr):
         raise ModelError(f"{label} = {expr} is NaN or infinite; give it a finite value")
@@ -79,6 +80,10 @@ def _is_unbounded(node: sp.Basic) -> bool:
 
 
 def require_defined(expr: sp.Basic, label: str) -> None:
+    for noise in expr.atoms(WhiteNoise):
+        raise ModelError(
+            f"{label} holds the noise {noise}, which belongs in equations(); or give Q"
+        )
     for call in sorted(expr.atoms(AppliedUndef), key=str):
         raise ModelError(
             f"{label} holds the undefined function {call}; "

@@ -16,14 +16,19 @@ def _product(*factors: sp.MatrixBase) -> sp.MatrixBase:
     return result
 
 
-def _inverse(frame: sp.MatrixBase) -> sp.MatrixBase:
+def is_singular(numbers: np.ndarray) -> bool:
+    """Whatever the units of its rows and columns."""
+    scaled = numbers / np.abs(numbers).max(1, keepdims=True).clip(1e-300)
+    return np.linalg.matrix_rank(scaled / np.abs(scaled).max(0).clip(1e-300)) < len(numbers)
+
+
+def inverse(frame: sp.MatrixBase) -> sp.MatrixBase | None:
+    """None if it is singular."""
     n = frame.rows
     if _product(frame, frame.T) == sp.eye(n):
         return frame.T
     if frame.atoms(sp.Float) and not frame.free_symbols:
-        numbers = np.array(frame, float)
-        scaled = numbers / np.abs(numbers).max(1, keepdims=True).clip(1e-300)
-        if np.linalg.matrix_rank(scaled / np.abs(scaled).max(0).clip(1e-300)) == n:
+        if not is_singular(numbers := np.array(frame, float)):
             return sp.Matrix(np.linalg.inv(numbers))
     else:
         # Faddeev and LeVerrier's recursion never divides, so it needs no pivot that may vanish.
@@ -34,7 +39,7 @@ def _inverse(frame: sp.MatrixBase) -> sp.MatrixBase:
         determinant = tidy((frame[0, :] * adjugate[:, 0])[0])
         if not determinant.is_zero:
             return (adjugate / determinant).applyfunc(tidy)
-    raise ModelError("R is singular, so z cannot be recovered from R z; give an invertible matrix")
+    return None
 
 
 def transformed(system: Any, frame: sp.MatrixBase) -> dict[str, Any]:
@@ -45,10 +50,12 @@ def transformed(system: Any, frame: sp.MatrixBase) -> dict[str, Any]:
                 f"R[{i}, {j}] = {entry} may jump, and the state would jump with it; "
                 "give a continuous frame, or run the stretches between jumps apart"
             )
-    inverse = sp.diag(*map(_inverse, frame.get_diag_blocks()))
-    old = dict(zip(system.states, inverse * sp.Matrix(system.states), strict=True))
+    if None in (blocks := [inverse(block) for block in frame.get_diag_blocks()]):
+        raise ModelError("R is singular, so z cannot be recovered from R z; give an invertible one")
+    back = sp.diag(*blocks)
+    old = dict(zip(system.states, back * sp.Matrix(system.states), strict=True))
     moved = {
-        "L": _product(frame.applyfunc(slope) + frame * system.L, inverse),
+        "L": _product(frame.applyfunc(slope) + frame * system.L, back),
         "f": _product(frame, system.f),
         "observables": {name: expr.xreplace(old) for name, expr in system.observables.items()},
         "outputs": {name: expr.xreplace(old) for name, expr in system.outputs.items()},

@@ -83,7 +83,7 @@ class System(Definition):
         kind = next(iter(given), "none")
         if states is None and is_table(L) and all(isinstance(x, str) for x in L.axes[0]):
             states = list(L.axes[0])
-        states = None if states is None else _listed(states)
+        states = None if states is None else listed(states)
         scope = Scope(params, states or (), "state")
         names = [state.name for state in scope.variables()]
         L, f, force = _named(L, names, "L"), _named(f, names, "f"), _named(force, names, "force")
@@ -216,12 +216,23 @@ class System(Definition):
             (self.name, self._noise_kind, matrices, rest, names, self._parameters, self._assumed)
         )
 
+    def __str__(self) -> str:
+        if self.n > DISPLAYED:
+            return repr(self)
+        lines = [repr(self)[1:-1], f"states: {', '.join(state.name for state in self.states)}"]
+        for label, matrix in list(self._parts().items())[1:]:
+            start = label.removeprefix(r"\text{").removesuffix("}") + " = "
+            rows = (matrix.T if matrix.cols == 1 else matrix).tolist()
+            texts = (sp.sstr(row, full_prec=False) for row in rows)
+            lines.append(start + ("\n" + " " * len(start)).join(texts))
+        return "\n".join(lines)
+
     def __repr__(self) -> str:
         noise = "no noise" if self._noise_kind == "none" else f"noise from {self._noise_kind}"
         return f"<System {self.name!r}: n = {self.n}, {noise}, params {dict(self.params)}>"
 
 
-def _listed(states: Any) -> list[Any]:
+def listed(states: Any) -> list[Any]:
     if isinstance(states, sp.MatrixExpr):
         return list(states.as_explicit())
     if isinstance(states, str | sp.Expr):

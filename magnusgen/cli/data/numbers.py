@@ -45,7 +45,7 @@ def _marks(cell: str) -> list[str]:
 
 
 def is_numeric(column: Column) -> bool:
-    return bool(_marks(next((cell for cell in column.cells if not is_missing(cell)), "0")))
+    return any(map(_marks, column.cells[:20]))
 
 
 def _evident_mark(column: Column) -> str | None:

@@ -132,7 +132,7 @@ def run(
             take(part, record)
 
     follow(prepare(slice(0, first), None))
-    if even or count - first <= size:
+    if even or count - first <= size or tasks.default_threads() == 1:
         for part in stretches(count, size, first):
             follow(prepare(part, None))
     else:

@@ -48,18 +48,19 @@ def _at(stack: Array, row: int, k: int, j: int) -> tuple[int, int, int]:
 
 
 @inlined
-def _predict(n: int, step: Transition, mean: Array, cov: Array, product: Array) -> None:
+def _predict(sized: tuple, step: Transition, mean: Array, cov: Array, product: Array) -> None:
+    n = len(sized) or len(mean)
     s, noise = as_matrix(step.S, n, n), as_matrix(step.Sigma, n, n)
     for i in range(n):
-        product[0, i] = dot(n, s[i], mean, step.b[i])
+        product[0, i] = dot(sized, s[i], mean, step.b[i])
     for i in range(n):
         mean[i] = product[0, i]
     for i in range(n):
         for j in range(n):
-            product[i, j] = dot(n, s[i], cov[j], 0.0)
+            product[i, j] = dot(sized, s[i], cov[j], 0.0)
     for i in range(n):
         for j in range(i + 1):
-            cov[i, j] = cov[j, i] = dot(n, product[i], s[j], noise[i, j])
+            cov[i, j] = cov[j, i] = dot(sized, product[i], s[j], noise[i, j])
 
 
 @kernel
@@ -87,7 +88,8 @@ def _add_unseen(cov: Array, unseen: Array, diffuse: bool) -> None:
 
 
 @inlined
-def _copy(n: int, mean: Array, cov: Array, old_mean: Array, old_cov: Array) -> None:
+def _copy(sized: tuple, mean: Array, cov: Array, old_mean: Array, old_cov: Array) -> None:
+    n = len(sized) or len(mean)
     for i in range(n):
         mean[i] = old_mean[i]
         for j in range(n):
@@ -95,9 +97,9 @@ def _copy(n: int, mean: Array, cov: Array, old_mean: Array, old_cov: Array) -> N
 
 
 @inlined
-def _is_rounding(n: int, innovation: float, h: Array, mean: Array) -> bool:
+def _is_rounding(sized: tuple, innovation: float, h: Array, mean: Array) -> bool:
     size = 0.0
-    for i in range(n):
+    for i in range(len(sized) or len(h)):
         size += abs(h[i] * mean[i])
     return not abs(innovation) > 1e-7 * size
 
@@ -108,35 +110,35 @@ def recursion(
 ) -> int:
     """Take a stretch of times. Returns the first reading that is impossible, or else −1.
 
-    `index` picks each time's transition, or is −1 for none. `sized` is empty, or has an item for
-    each state: the loops are then written out, and nothing may be unseen.
+    `index` picks each time's transition, or is −1 for none. Unless `sized` is empty, nothing may
+    be unseen.
     """
     n, general, m = len(sized) or belief.mean.shape[1], len(sized) == 0, seen.y.shape[2]
     steps, mean, product = view(Transition, transitions), scratch(n), scratch(n, n)
     update = Update(scratch(n, n), scratch(n), scratch(n))
     for row in range(len(belief.mean)):
-        _copy(n, mean, update.cov, belief.mean[row], belief.cov[row])
+        _copy(sized, mean, update.cov, belief.mean[row], belief.cov[row])
         unseen, squares, volume = belief.unseen[row, : belief.rank[row]], 0.0, 1.0
         for k in range(len(index)):
             if index[k] >= 0 and general:
                 _predict_any(steps[row, index[k]], mean, update.cov, unseen)
             elif index[k] >= 0:
-                _predict(n, steps[row, index[k]], mean, update.cov, product)
+                _predict(sized, steps[row, index[k]], mean, update.cov, product)
             for j in range(m):
                 h, y = seen.H[_at(seen.H, row, k, j)], seen.y[_at(seen.y, row, k, j)]
                 r = seen.r[_at(seen.r, row, k, j)]
-                innovation, spread, proper = y - dot(n, h, mean, 0.0), 0.0, True
+                innovation, spread, proper = y - dot(sized, h, mean, 0.0), 0.0, True
                 if general and len(unseen) and y == y:
                     spread = resolve(update, unseen, belief.diffuse, h, r)
                     unseen = unseen[: len(unseen) - (spread > 0.0)]
                     proper = not (spread and belief.diffuse)
                 if y == y and not spread:
-                    spread = variance(n, update, h, r)
+                    spread = variance(sized, update, h, r)
                     if spread:
                         for i in range(n):
                             update.gain[i] = update.link[i] / spread
-                        condition(n, update, h, r)
-                    elif not _is_rounding(n, innovation, h, mean):
+                        condition(sized, update, h, r)
+                    elif not _is_rounding(sized, innovation, h, mean):
                         return k * m + j
                 if spread:
                     for i in range(n):
@@ -150,10 +152,10 @@ def recursion(
                     record.innovation[row, k, j] = innovation if spread and proper else math.nan
                     record.variance[row, k, j] = spread or 1.0
             if record.mean.shape[1]:
-                _copy(n, record.mean[row, k], record.cov[row, k], mean, update.cov)
+                _copy(sized, record.mean[row, k], record.cov[row, k], mean, update.cov)
                 if general and len(unseen):
                     _add_unseen(record.cov[row, k], unseen, belief.diffuse)
-        _copy(n, belief.mean[row], belief.cov[row], mean, update.cov)
+        _copy(sized, belief.mean[row], belief.cov[row], mean, update.cov)
         belief.rank[row] = len(unseen)
         belief.loglike[row] -= 0.5 * (squares + math.log(volume))
     return -1

@@ -59,10 +59,10 @@ def _step_back(step: Transition, later: Array, noise: Array) -> None:
         la.clear(row)
         for i in range(n):
             la.add(row[:n], h[i], step.S[i])
-        row[n], spread = y - dot(n, h, step.b, 0.0), variance(n, update, h, r)
+        row[n], spread = y - dot((), h, step.b, 0.0), variance((), update, h, r)
         if spread:
             la.assign(update.gain, 1.0 / spread, update.link)
-            condition(n, update, h, r)
+            condition((), update, h, r)
             la.add(step.b, row[n], update.gain)
             for i in range(n):
                 la.add(step.S[i], -update.gain[i], row[:n])

@@ -1,6 +1,7 @@
 """Conditioning a Gaussian on one reading, y = h·z + N(0, r).
 
-Each takes the number of states n, so that a caller who knows it gets loops that are written out.
+`sized` is empty, or has an item for each state. Its length is part of its type, so the compiler
+then knows the size and writes the loops out.
 """
 
 import math
@@ -21,18 +22,19 @@ class Update(NamedTuple):
 
 
 @inlined
-def dot(n: int, x: Array, y: Array, start: float) -> float:
-    for i in range(n):
+def dot(sized: tuple, x: Array, y: Array, start: float) -> float:
+    for i in range(len(sized) or len(x)):
         start = fma(x[i], y[i], start)
     return start
 
 
 @inlined
-def variance(n: int, update: Update, h: Array, r: float) -> float:
+def variance(sized: tuple, update: Update, h: Array, r: float) -> float:
     """That of y, which is 0 if y is certain. Sets the link."""
+    n = len(sized) or len(h)
     for i in range(n):
-        update.link[i] = dot(n, update.cov[i], h, 0.0)
-    total, size = dot(n, update.link, h, 0.0), 0.0
+        update.link[i] = dot(sized, update.cov[i], h, 0.0)
+    total, size = dot(sized, update.link, h, 0.0), 0.0
     if r > 0.0:
         return r + max(total, 0.0)
     for i in range(n):
@@ -41,14 +43,14 @@ def variance(n: int, update: Update, h: Array, r: float) -> float:
 
 
 @inlined
-def condition(n: int, update: Update, h: Array, r: float) -> None:
+def condition(sized: tuple, update: Update, h: Array, r: float) -> None:
     """Joseph's form, (I − K h) P (I − K h)ᵀ + r K Kᵀ, which holds for any gain K."""
-    cov, link, gain = update
+    (cov, link, gain), n = update, len(sized) or len(h)
     for i in range(n):
         row, before = cov[i], cov[i, i]
         for j in range(n):
             row[j] = fma(-gain[i], link[j], row[j])
-        weight = -dot(n, row, h, -r * gain[i])
+        weight = -dot(sized, row, h, -r * gain[i])
         for j in range(n):
             row[j] = fma(weight, gain[j], row[j])
         if r == 0.0 and row[i] <= 8 * la.EPS * before:
@@ -93,12 +95,12 @@ def resolve(update: Update, unseen: Array, diffuse: bool, h: Array, r: float) ->
     if reach**2 < la.TINY:
         return 0.0
     known, left = 0.0 if diffuse else 1.0, scratch(n)
-    rest = variance(n, update, h, r)
+    rest = variance((), update, h, r)
     total = known * rest + reach**2
     for i in range(n):
         update.gain[i] = (known * update.link[i] + reach * last[i]) / total
         left[i] = known * (rest * last[i] - reach * update.link[i]) / total
-    condition(n, update, h, r)
+    condition((), update, h, r)
     for i in range(n):
         la.add(update.cov[i], left[i], left)
     la.clear(last)

@@ -1,0 +1,149 @@
+"""Solving equations for their highest derivatives, and sorting the terms into L, f, Q and force."""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from scipy.sparse import csgraph
+
+from magnusgen.errors import ModelError
+from magnusgen.model import frames
+from magnusgen.model.calculus import tidy
+from magnusgen.model.equations.terms import Terms, collected, complex_parts
+from magnusgen.model.equations.unknowns import Unknowns
+from magnusgen.model.noise import value_of
+from magnusgen.model.symbols import t
+from magnusgen.model.system import System
+
+
+class Row(NamedTuple):
+    label: str
+    terms: Terms  # whose sum is 0
+
+
+class Variables(NamedTuple):
+    states: list[sp.Symbol]
+    highest: list[sp.Symbol]
+    noises: dict[sp.Expr, sp.Symbol]
+
+    @property
+    def all(self) -> set[sp.Symbol]:
+        return {*self.states, *self.highest, *self.noises.values()}
+
+
+def _fault(product: sp.Expr, variables: Variables) -> str | None:
+    """Why a term that is not linear cannot go to the force."""
+    used = product.free_symbols
+    noisy = not used.isdisjoint(variables.noises.values())
+    if noisy and used - {*variables.noises.values()} & variables.all:
+        return "multiplicative noise; only additive noise will do, so change variables, as to log x"
+    if noisy:
+        return "not linear in the noise, as a square of white noise has no meaning; filter it first"
+    if not used.isdisjoint(variables.highest):
+        return (
+            "not linear in the highest derivative, as with a mass matrix that depends on the "
+            "state; solve for that derivative first, or linearise"
+        )
+    if product.has(sp.Integral):
+        return "an integral of the past; make it an unknown, whose derivative is the integrand"
+    return None
+
+
+def real_rows(label: str, law: sp.Expr, variables: Variables) -> list[Row]:
+    rows, every = [], variables.all
+    for part in complex_parts(law.xreplace(variables.noises)):
+        terms = collected(part, every)
+        if any(_fault(x, variables) for x in terms.keys() - every - {1}):
+            terms = collected(tidy(part), every)  # as where sin² + cos² hides a constant mass
+        for product in sp.ordered(terms.keys() - every - {1}):
+            if fault := _fault(product, variables):
+                shown = product.xreplace({x: noise for noise, x in variables.noises.items()})
+                raise ModelError(
+                    f"{label} holds the term {terms[product] * shown}, which is {fault}"
+                )
+        if terms := {product: x for product, x in terms.items() if tidy(x) != 0}:
+            rows.append(Row(label, terms))
+    if len(rows) > 1 and any(row.terms.keys().isdisjoint(variables.highest) for row in rows):
+        term = next(x for x in sp.Add.make_args(law) if complex_parts(x)[1] != 0)
+        raise ModelError(
+            f"{label} holds the complex term {term}, but its unknown is real; declare that as "
+            "Function('a', complex=True)"
+        )
+    return rows
+
+
+def require_determined(rows: list[Row], unknowns: Unknowns) -> None:
+    for name, (part, *_) in unknowns.parts.items():
+        if not unknowns.orders[part]:
+            label = next(
+                label
+                for label, law in unknowns.laws.items()
+                if law.has(sp.Function(part, real=True)(t))
+            )
+            raise ModelError(
+                f"{label} holds {name}(t), whose derivative is in no equation; give it an equation "
+                f"of motion, or eliminate it, or if it is an input write table(name={name!r})"
+            )
+    if len(rows) != len(unknowns.orders):
+        raise ModelError(
+            f"there are too {'few' if len(rows) < len(unknowns.orders) else 'many'} equations: "
+            f"{len(rows)} real ones for the unknowns {', '.join(unknowns.orders) or '(none)'}; "
+            "give one for each function of t, and none for a conjugate"
+        )
+
+
+def solve(rows: list[Row], highest: list[sp.Symbol]) -> dict[sp.Symbol, Terms]:
+    """The mass matrix is inverted block by block."""
+    touched = np.array([[x in row.terms for x in highest] for row in rows])
+    count, blocks = csgraph.connected_components(touched.astype(int) @ touched.T)
+    solved: dict[sp.Symbol, Terms] = {}
+    for block in range(count):
+        own = [rows[i] for i in np.flatnonzero(blocks == block)]
+        rates = [highest[j] for j in np.flatnonzero(touched[blocks == block].any(0))]
+        mass = sp.Matrix([[row.terms.get(x, 0) for x in rates] for row in own])
+        if len(rates) != len(own) or (inverse := frames.inverse(mass)) is None:
+            raise _singular(own, rates)
+        for i, rate in enumerate(rates):
+            solved[rate] = defaultdict(lambda: sp.S.Zero)
+            for weight, row in zip(inverse[i, :], own, strict=True):
+                for product in (x for x in row.terms if x not in rates):
+                    solved[rate][product] -= weight * row.terms[product]
+    return solved
+
+
+def _singular(rows: list[Row], rates: list[sp.Symbol]) -> ModelError:
+    return ModelError(
+        f"the mass matrix is singular in {' and '.join(dict.fromkeys(row.label for row in rows))}, "
+        f"which cannot be solved for {rates or 'any highest derivative'}; eliminate each "
+        "constraint, and each coordinate that has no inertia"
+    )
+
+
+def require_inertia(rows: list[Row], highest: list[sp.Symbol], system: System) -> None:
+    """A constant mass matrix must not be singular at the default parameters."""
+    defaults = {x.name: value for x, value in system.params.items()}
+    mass = sp.Matrix([[row.terms.get(x, 0) for x in highest] for row in rows])
+    values = {x: defaults.get(x.name, np.nan) for x in mass.free_symbols}
+    numbers = np.array([[value_of(x, values) for x in row] for row in mass.tolist()])
+    if np.isfinite(numbers).all() and frames.is_singular(numbers):
+        raise _singular(
+            [row for row, x in zip(rows, numbers, strict=True) if not x.any()] or rows, highest
+        )
+
+
+def matrices(rates: list[Terms], variables: Variables) -> dict[str, Any]:
+    every, noises = variables.all, list(variables.noises.values())
+
+    def matrix(columns: list[sp.Expr]) -> sp.SparseMatrix:
+        places = {x: j for j, x in enumerate(columns)}
+        entries = {
+            (i, places[x]): row[x] for i, row in enumerate(rates) for x in row if x in places
+        }
+        return sp.SparseMatrix(len(rates), len(columns), entries)
+
+    force = [sp.Add(*[x * row[x] for x in row.keys() - every - {1}]) for row in rates]
+    found = {"L": matrix(variables.states), "f": matrix([sp.S.One])}
+    return (
+        found | ({"Q": matrix(noises)} if noises else {}) | ({"force": force} if any(force) else {})
+    )

@@ -1,0 +1,95 @@
+"""White noise, and taking an expression apart into real terms."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from functools import reduce
+from typing import Any
+
+import sympy as sp
+from sympy.core.symbol import Str
+
+from magnusgen.model.symbols import t
+
+Parts = tuple[sp.Expr, sp.Expr]  # real and imaginary
+Terms = dict[sp.Expr, sp.Expr]  # each product of variables, or 1, with its coefficient
+
+
+class WhiteNoise(sp.Function):
+    """WhiteNoise(name, part, t), where the part is "" or that of a complex noise."""
+
+    is_real = True
+
+    def _eval_derivative(self, variable: sp.Expr) -> sp.Expr | None:
+        return None if variable == t else sp.S.Zero
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.args[0]}{self.args[1]}({printer.doprint(self.args[2])})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        name = printer._print(sp.Symbol(f"{self.args[0]}{self.args[1]}"))
+        return rf"{name}\left({printer._print(self.args[2])}\right)" + (
+            f"^{{{exp}}}" if exp else ""
+        )
+
+
+def noise(name: str, complex: bool = False) -> sp.Expr:
+    """Unit white noise, E|dW|² = dt, for `equations`. One name is one noise, wherever it stands."""
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"noise takes a name, as in noise('xi'), not {name!r:.60}")
+    whole, real, imaginary = (WhiteNoise(Str(name), Str(part), t) for part in ("", "_re", "_im"))
+    return (real + sp.I * imaginary) / sp.sqrt(2) if complex else whole
+
+
+def _times(x: Parts, y: Parts) -> Parts:
+    return x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]
+
+
+def complex_parts(expr: sp.Expr) -> Parts:
+    """Whatever holds no i counts as real, so √κ stays as it is."""
+    if not expr.has(sp.I):
+        return expr, sp.S.Zero
+    if expr.is_Add:
+        real, imaginary = zip(*map(complex_parts, expr.args), strict=True)
+        return sp.Add(*real), sp.Add(*imaginary)
+    if expr.is_Mul:
+        return reduce(_times, map(complex_parts, expr.args))
+    if isinstance(expr, sp.Piecewise):
+        branches = [(complex_parts(value), when) for value, when in expr.args]
+        real, imaginary = (sp.Piecewise(*[(x[i], when) for x, when in branches]) for i in (0, 1))
+        return real, imaginary
+    if isinstance(expr, sp.Integral):
+        real, imaginary = (x and expr.func(x, *expr.limits) for x in complex_parts(expr.function))
+        return real, imaginary
+    held: dict[sp.Expr, sp.Expr] = {}
+
+    def frozen(part: sp.Expr) -> sp.Expr:
+        return part if part.is_Number else held.setdefault(part, sp.Dummy(real=True))
+
+    arguments = [frozen(x) + sp.I * frozen(y) for x, y in map(complex_parts, expr.args)]
+    simple = expr.func(*arguments) if arguments else expr
+    back = {dummy: part for part, dummy in held.items()}
+    real, imaginary = (x.xreplace(back) for x in simple.as_real_imag())
+    return real, imaginary
+
+
+def collected(expr: sp.Expr, variables: Collection[sp.Symbol]) -> Terms:
+    """Products are multiplied out only as far as the variables need."""
+    terms: Terms = defaultdict(lambda: sp.S.Zero)
+    if expr.free_symbols.isdisjoint(variables):
+        terms[sp.S.One] = expr
+    elif expr.is_Add:
+        for part in expr.args:
+            for product, coefficient in collected(part, variables).items():
+                terms[product] += coefficient
+    elif expr.is_Mul:
+        first, rest = (collected(part, variables) for part in expr.as_two_terms())
+        for x, a in first.items():
+            for y, b in rest.items():
+                terms[x * y] += a * b
+    elif isinstance(expr, sp.Piecewise) and not any(x.cond.has(*variables) for x in expr.args):
+        branches = [(collected(value, variables), when) for value, when in expr.args]
+        for product in {product: None for branch, _ in branches for product in branch}:
+            terms[product] = sp.Piecewise(*[(x.get(product, 0), when) for x, when in branches])
+    else:
+        terms[expr] = sp.S.One
+    return {product: x for product, x in terms.items() if not (x.is_Number and x.is_zero)}
