@@ -164,6 +164,6 @@ def test_stability_and_spectra_are_saved_as_tables(command, tmp_path):
     saved = np.load(tmp_path / "f.npz")
     (f, x, _), names = saved["table"].T, list(saved["columns"])
     response = np.abs(np.pi**2 - (2 * np.pi * f) ** 2 + 0.02j * np.pi * f) ** -2
-    assert names == ["f", "x", "v"] and np.allclose(x, 2e-4 * response, 1e-6, 0)
+    assert names == ["f", "x", "x_dot"] and np.allclose(x, 2e-4 * response, 1e-6, 0)
     assert abs(f[x.argmax()] - 0.5) < 1e-4
     assert "unstable at q = 1" in command("spectrum", trap, "-p", "q=0.3,1", fails=True)
