@@ -82,6 +82,7 @@ def test_an_estimate_on_its_bound_is_named():
 def test_a_fit_that_does_not_converge_says_so(monkeypatch, capsys):
     monkeypatch.setattr(search, "_ROUNDS", 1)
     monkeypatch.setattr(search, "_STEPS", 1)
+    monkeypatch.setattr(search, "_RETRIES", ())
     with pytest.warns(mg.AccuracyWarning, match="did not converge"):
         fit = river().fit("diffuse", YEARS, NILE, free=[a, r], params={a: 1, r: 1}, progress=True)
     assert not fit.converged and np.isnan(fit.stderr["a"]) and "NOT CONVERGED" in repr(fit)
@@ -119,6 +120,15 @@ def test_a_modulated_oscillator_seen_exactly_and_driven_by_a_signal(off):
         abs(fit.params[s.name] - value) < SIGMAS * fit.stderr[s.name] for s, value in truth.items()
     )
     assert fit.stderr["a"] < 0.2
+
+
+def test_a_resonator_that_is_first_taken_for_white_noise_is_found():
+    truth, times = {a: 6e5, b: 6e3, r: 3e-2}, np.arange(2000) * 1e-6
+    seen = {"states": [x, v], "outputs": {"y": x}, "R": drift**2, "params": truth | {drift: 1e-10}}
+    module = mg.build(mg.System([[0, 1], [-(a**2), -b]], Q=[0, r], **seen))
+    y = module.simulate("steady", times, seed=1).outputs["y"][0]
+    fit = module.fit("steady", times, y, params={a: 6e4, b: 6e2, r: 3e-3, drift: 1e-9})
+    assert abs(fit.params["a"] - 6e5) < SIGMAS * fit.stderr["a"] < 1e4
 
 
 @pytest.mark.parametrize(

@@ -224,6 +224,8 @@ class Inference:
         """
         problem, swept = _problem(self.model, "fit", z0, (times, y, yerr, t0), cov0, params, rtol)
         require_no_sweep(swept, "fit")
+        if all(np.isnan(column).all() for column in problem.data.columns):
+            raise ValueError("y holds nothing but NaN, so there is nothing to fit; check the data")
         # Differences must not see the transitions' errors, which jump when their steps change.
         likelihood = Likelihood.of(replace(problem, rtol=min(problem.rtol, 1e-11)), free)
         shown = arguments.resources(threads, progress, None).progress

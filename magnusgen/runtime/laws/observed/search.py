@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from magnusgen.errors import IntegrationError, ModelError
+from magnusgen.runtime.laws.observed import filtering
 from magnusgen.runtime.laws.observed.likelihood import Likelihood, Local
 from magnusgen.runtime.native.arrays import Array
 
@@ -14,11 +15,15 @@ _ROUNDS, _STEPS = 30, 12  # Each round scales the coordinates afresh.
 _SETTLED, _NEAR = 1e-9, 1e-4  # the rise of the log-likelihood that is still in sight
 _FLAT = 1e-9  # an eigenvalue of the information with its diagonal scaled to 1
 _VANISHED = 1e-5  # the information on a logarithm, once its parameter no longer matters
+_ASTRAY = 35.0  # the furthest that a logarithm may go from its start
+_SCOUTS = 64  # other starts that are looked at
+_RETRIES = (0, 1, 4, 9, 16, 25)  # their ranks; the best few often lead to one place
 _REFUSED = (IntegrationError, ModelError, FloatingPointError)
 
 
 class Optimum(NamedTuple):
     point: Array
+    loglike: float
     cov: Array  # in the user's own parameters
     converged: bool
     doubts: list[str]
@@ -33,8 +38,8 @@ class _Place(NamedTuple):
 
 def _place(likelihood: Likelihood, point: Array, steps: Array) -> _Place:
     """A difference spans a hundredth of a standard error, unless that is a large move."""
+    local = likelihood.local(point, steps)
     for attempt in range(12):
-        local = likelihood.local(point, steps)
         spread = 1 / np.sqrt(np.maximum(local.information.diagonal(), 1e-300))
         spread = np.minimum(spread, 1e8 * steps)
         scale = np.where(likelihood.signs, 1.0, np.maximum(np.abs(point), spread))
@@ -42,7 +47,11 @@ def _place(likelihood: Likelihood, point: Array, steps: Array) -> _Place:
         unused = (local.information.diagonal() == 0) & (attempt > 1)
         if (unused | (np.abs(np.log(wanted / steps)) < 3)).all():
             break
-        steps = np.where(unused, steps, wanted)
+        try:
+            wanted = np.where(unused, steps, wanted)
+            local, steps = likelihood.local(point, wanted), wanted
+        except _REFUSED:
+            break
     return _Place(point, local, scale, steps)
 
 
@@ -76,6 +85,8 @@ def _climb(likelihood: Likelihood, start: _Place, tick: Callable[[float], object
             known[move.tobytes()] = Local(-1e300, np.zeros(count), np.diag(scale**-2.0))
             with suppress(*_REFUSED):
                 point = start.point + scale * move
+                if (np.abs(likelihood.signs * (point - likelihood.start)) > _ASTRAY).any():
+                    raise FloatingPointError
                 known[move.tobytes()] = found = likelihood.local(point, best.steps)
                 if found.loglike > best.local.loglike:
                     best = best._replace(point=point, local=found)
@@ -90,21 +101,20 @@ def _climb(likelihood: Likelihood, start: _Place, tick: Callable[[float], object
         scaled = local(move).information * np.outer(scale, scale)
         return scaled + np.diag(_FLAT * scaled.diagonal() + 1e-12)
 
-    with np.errstate(all="ignore"):
-        minimize(
-            lambda move: -local(move).loglike,
-            np.zeros(count),
-            method="trust-exact",
-            jac=lambda move: -local(move).gradient * scale,
-            hess=information,
-            callback=check,
-            options={
-                "maxiter": _STEPS,
-                "initial_trust_radius": 0.7,
-                "max_trust_radius": 2,
-                "gtol": 0,
-            },
-        )
+    minimize(
+        lambda move: -local(move).loglike,
+        np.zeros(count),
+        method="trust-exact",
+        jac=lambda move: -local(move).gradient * scale,
+        hess=information,
+        callback=check,
+        options={
+            "maxiter": _STEPS,
+            "initial_trust_radius": 0.7,
+            "max_trust_radius": 2,
+            "gtol": 0,
+        },
+    )
     return best
 
 
@@ -126,27 +136,6 @@ def _improved(likelihood: Likelihood, place: _Place, point: Array) -> _Place:
         if (new := _place(likelihood, point, place.steps)).local.loglike >= place.local.loglike:
             return new
     return place
-
-
-def search(likelihood: Likelihood, tick: Callable[[float], object]) -> Optimum:
-    point = likelihood.start
-    place = _place(
-        likelihood, point, 1e-4 * np.where(likelihood.signs, 1, np.abs(point) + (point == 0))
-    )
-    for _ in range(_ROUNDS):
-        before = place.local.loglike
-        if _rise(likelihood, place) >= _SETTLED:
-            place = _climb(likelihood, place, tick)
-            place = _improved(likelihood, place, place.point)
-        inverse = _observed(likelihood, place) if _rise(likelihood, place) < 1 else None
-        if inverse is not None and _rise(likelihood, place) >= _SETTLED:
-            # Scoring is slow where the model fits badly, and Newton's step is not.
-            place = _improved(likelihood, place, place.point + inverse @ place.local.gradient)
-        elif _rise(likelihood, place) < _SETTLED:
-            break
-        if place.local.loglike - before < _SETTLED:
-            break
-    return _judged(likelihood, place, inverse)
 
 
 def _judged(likelihood: Likelihood, place: _Place, inverse: Array | None) -> Optimum:
@@ -173,4 +162,54 @@ def _judged(likelihood: Likelihood, place: _Place, inverse: Array | None) -> Opt
             f"the likelihood does not depend on {listed(idle)} here, as at a bound of 0 or ∞; "
             "leave that out of free=, or start elsewhere"
         )
-    return Optimum(place.point, cov, converged, doubts)
+    return Optimum(place.point, place.local.loglike, cov, converged, doubts)
+
+
+def _nearest(likelihood: Likelihood, point: Array, tick: Callable[[float], object]) -> Optimum:
+    place = _place(
+        likelihood, point, 1e-4 * np.where(likelihood.signs, 1, np.abs(point) + (point == 0))
+    )
+    for _ in range(_ROUNDS):
+        before = place.local.loglike
+        if _rise(likelihood, place) >= _SETTLED:
+            place = _climb(likelihood, place, tick)
+            place = _improved(likelihood, place, place.point)
+        inverse = _observed(likelihood, place) if _rise(likelihood, place) < 1 else None
+        if inverse is not None and _rise(likelihood, place) >= _SETTLED:
+            # Scoring is slow where the model fits badly, and Newton's step is not.
+            place = _improved(likelihood, place, place.point + inverse @ place.local.gradient)
+        elif _rise(likelihood, place) < _SETTLED:
+            break
+        if place.local.loglike - before < (_NEAR if inverse is None else _SETTLED):
+            break
+    return _judged(likelihood, place, inverse)
+
+
+def _scouts(likelihood: Likelihood) -> list[tuple[float, Array]]:
+    """Starts that are up to tenfold off the given one in each parameter, with the best first."""
+    from scipy.stats import qmc
+
+    start = likelihood.start
+    factors = 10 ** (2 * qmc.Sobol(len(start), scramble=False).random(_SCOUTS) - 1)
+    points = np.where(likelihood.signs, start + np.log(factors), start * factors)
+
+    def loglikes(some: Array) -> list[float]:
+        with suppress(*_REFUSED):
+            return filtering.run(likelihood.at(some))[0].tolist()
+        halves = np.array_split(some, 2)
+        return [-np.inf] if len(some) == 1 else loglikes(halves[0]) + loglikes(halves[1])
+
+    return sorted(zip(loglikes(points), points, strict=True), key=lambda scout: -scout[0])
+
+
+@np.errstate(all="ignore")
+def search(likelihood: Likelihood, tick: Callable[[float], object]) -> Optimum:
+    """From the given start; and from others, if that ends in doubt or is lower than they begin."""
+    best = _nearest(likelihood, likelihood.start, tick)
+    for loglike, point in map(_scouts(likelihood).__getitem__, _RETRIES):
+        if not best.doubts and loglike <= best.loglike:
+            break
+        with suppress(*_REFUSED):
+            other = _nearest(likelihood, point, tick)
+            best = other if other.loglike > best.loglike + 10 * _NEAR else best
+    return best

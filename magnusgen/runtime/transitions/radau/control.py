@@ -13,8 +13,10 @@ def propagator_error(trial: Trial, total: Sums) -> float:
     """The difference between the two estimates of W, as a multiple of what is allowed."""
     n, step, drift, high = total.n, trial.step, trial.generators[0].L, trial.high.W
     largest, rounding, worst = scratch(n), scratch(n), 0.0
+    spread = scratch(n)
     la.clear(largest)
     for a in range(n):
+        spread[a] = math.sqrt(abs(total.Sigma[a, a])) if trial.generators[0].D[a, a] else 0.0
         for c in range(n):
             largest[c] = max(largest[c], abs(high[a, c]))
     for a in range(n):
@@ -27,6 +29,8 @@ def propagator_error(trial: Trial, total: Sums) -> float:
             size = max(abs(total.W[a, c]), abs(high[a, c]), trial.seen.W[a, c])
             if n > ENTRYWISE and a != c and drift[c, a] == 0.0:
                 size = max(size, largest[c])
+            if n > ENTRYWISE and spread[a]:  # Little is left of the start beside the noise.
+                size = max(size, 1e-12 * spread[c] / spread[a])
             allowed = step.tolerance * size + step.slack * largest[c] + la.TINY
             allowed += step.h * (2 * la.EPS * rounding[c] + trial.noise.W[a, c] * largest[c])
             worst = max(worst, abs(high[a, c] - trial.low.W[a, c]) / allowed)
