@@ -82,7 +82,7 @@ def test_an_estimate_on_its_bound_is_named():
 def test_a_fit_that_does_not_converge_says_so(monkeypatch, capsys):
     monkeypatch.setattr(search, "_ROUNDS", 1)
     monkeypatch.setattr(search, "_STEPS", 1)
-    monkeypatch.setattr(search, "_RETRIES", ())
+    monkeypatch.setattr(search, "_RETRIES", 0)
     with pytest.warns(mg.AccuracyWarning, match="did not converge"):
         fit = river().fit("diffuse", YEARS, NILE, free=[a, r], params={a: 1, r: 1}, progress=True)
     assert not fit.converged and np.isnan(fit.stderr["a"]) and "NOT CONVERGED" in repr(fit)

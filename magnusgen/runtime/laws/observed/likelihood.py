@@ -74,6 +74,17 @@ class Likelihood:
         values, z0 = np.hsplit(rows, [self.problem.values.shape[1]])
         return replace(self.problem, values=values.copy(), z0=z0.copy())
 
+    def promise(self, points: Array) -> Array:
+        """The log-likelihood if all variances were scaled to fit, which rewards the right rates."""
+        squares, count = np.zeros(len(points)), np.zeros(len(points))
+
+        def take(part: slice, record: Record) -> None:
+            squares[:] += np.nansum(record.innovation**2 / record.variance, (1, 2))
+            count[:] += np.isfinite(record.innovation).sum((1, 2))
+
+        loglike, _ = filtering.run(self.at(points), take)
+        return loglike + (squares - count - count * np.log(squares / count)) / 2
+
     def local(self, point: Array, steps: Array) -> Local:
         count, moves = len(point), np.diag(steps)
         gradient, information = np.zeros(count), np.zeros((count, count))

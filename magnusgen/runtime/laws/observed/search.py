@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from magnusgen.errors import IntegrationError, ModelError
-from magnusgen.runtime.laws.observed import filtering
 from magnusgen.runtime.laws.observed.likelihood import Likelihood, Local
 from magnusgen.runtime.native.arrays import Array
 
@@ -16,8 +15,7 @@ _SETTLED, _NEAR = 1e-9, 1e-4  # the rise of the log-likelihood that is still in 
 _FLAT = 1e-9  # an eigenvalue of the information with its diagonal scaled to 1
 _VANISHED = 1e-5  # the information on a logarithm, once its parameter no longer matters
 _ASTRAY = 35.0  # the furthest that a logarithm may go from its start
-_SCOUTS = 64  # other starts that are looked at
-_RETRIES = (0, 1, 4, 9, 16, 25)  # their ranks; the best few often lead to one place
+_SCOUTS, _RETRIES = 64, 6  # other starts that are looked at, and that may be climbed from
 _REFUSED = (IntegrationError, ModelError, FloatingPointError)
 
 
@@ -185,29 +183,31 @@ def _nearest(likelihood: Likelihood, point: Array, tick: Callable[[float], objec
     return _judged(likelihood, place, inverse)
 
 
-def _scouts(likelihood: Likelihood) -> list[tuple[float, Array]]:
-    """Starts that are up to tenfold off the given one in each parameter, with the best first."""
+def _scouts(likelihood: Likelihood) -> tuple[Array, Array]:
+    """Starts up to tenfold off in each parameter, and their promise, with the best first."""
     from scipy.stats import qmc
 
     start = likelihood.start
     factors = 10 ** (2 * qmc.Sobol(len(start), scramble=False).random(_SCOUTS) - 1)
     points = np.where(likelihood.signs, start + np.log(factors), start * factors)
 
-    def loglikes(some: Array) -> list[float]:
+    def judged(some: Array) -> Array:
         with suppress(*_REFUSED):
-            return filtering.run(likelihood.at(some))[0].tolist()
+            return likelihood.promise(some)
         halves = np.array_split(some, 2)
-        return [-np.inf] if len(some) == 1 else loglikes(halves[0]) + loglikes(halves[1])
+        return np.array([-np.inf]) if len(some) == 1 else np.append(*map(judged, halves))
 
-    return sorted(zip(loglikes(points), points, strict=True), key=lambda scout: -scout[0])
+    order = np.argsort(-(promise := judged(points)))
+    return points[order], promise[order]
 
 
 @np.errstate(all="ignore")
 def search(likelihood: Likelihood, tick: Callable[[float], object]) -> Optimum:
-    """From the given start; and from others, if that ends in doubt or is lower than they begin."""
+    """From the given start; and from others, if that ends in doubt or lower than they promise."""
     best = _nearest(likelihood, likelihood.start, tick)
-    for loglike, point in map(_scouts(likelihood).__getitem__, _RETRIES):
-        if not best.doubts and loglike <= best.loglike:
+    points, promise = _scouts(likelihood)
+    for point, hope in zip(points[:_RETRIES], promise, strict=False):
+        if not best.doubts and hope <= best.loglike + 1:
             break
         with suppress(*_REFUSED):
             other = _nearest(likelihood, point, tick)
