@@ -49,6 +49,15 @@ def test_the_nile_has_durbin_and_koopmans_estimates():
     assert pickle.loads(pickle.dumps(fit)).plot().get_title() == "system"
 
 
+def test_the_nile_with_gaps_has_the_values_that_statsmodels_gives():
+    y = NILE.copy()
+    y[20:40] = y[60:80] = np.nan
+    data, params = ("diffuse", YEARS, y), {r: 15099, a: 1469.1}
+    filtered, smoothed = river().filter(*data, params=params), river().smooth(*data, params=params)
+    found = [filtered.loglike, filtered.mean[45, 0], *smoothed.cov[[0, 30], 0, 0]]
+    assert_allclose(found, [-381.506001, 833.819264, 4032.186797, 9715.005549], 1e-8)
+
+
 @pytest.mark.parametrize("size", [1e-9, 1, 1e7])
 def test_a_regression_has_its_textbook_errors(size):
     module = mg.build(
