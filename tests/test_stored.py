@@ -1,8 +1,10 @@
 """What users stored with a released version opens whole, and gives what it gave then.
 
-Nothing in data/format1 is ever regenerated. Its results.npz is `outcomes`, as format 1 ran it.
+Nothing in data/format1 or data/format2 is ever regenerated. The first's results.npz is `outcomes`,
+as format 1 ran it. The second's is what format2_calls.py gave, and its pickles are those results.
 """
 
+import pickle
 import runpy
 import shutil
 import subprocess
@@ -11,6 +13,7 @@ import sys
 import numpy as np
 import pytest
 
+import format2_calls
 from reference import ROOT
 
 FORMAT_1 = ROOT / "tests" / "data" / "format1"
@@ -77,3 +80,49 @@ def test_the_command_line_saves_what_it_saved_in_format_1(tmp_path):
                 np.testing.assert_allclose(fresh[key], stored[key], 1e-9, 1e-12, err_msg=key)
             else:
                 assert np.array_equal(fresh[key], stored[key]), key
+
+
+def assert_as_stored(results, prefix, skipped=()):
+    found = format2_calls.contents(results, prefix)
+    with np.load(format2_calls.FOLDER / "results.npz") as stored:
+        assert found.keys() == {key for key in stored if f"{key}.".startswith(f"{prefix}.")}
+        for key, value in found.items():
+            if value.dtype.kind in "fc":  # A search stops within some 1e-5 standard errors.
+                tolerance = 1e-4 if ".fit." in key else 1e-9
+                np.testing.assert_allclose(value, stored[key], tolerance, tolerance / 1e3, err_msg=key)
+            elif not key.endswith(skipped):
+                assert np.array_equal(value, stored[key]), key
+
+
+def unpickled(name):
+    return pickle.loads((format2_calls.FOLDER / name).read_bytes())
+
+
+@pytest.mark.parametrize("name", format2_calls.MODULES)
+def test_a_format_2_module_gives_the_results_that_it_gave(name):
+    assert_as_stored(format2_calls.results(name), name)
+
+
+same_python = pytest.mark.skipif(
+    sys.version_info[:2] != (3, 11), reason="these pickles hold the bytecode of Python 3.11"
+)
+
+
+@same_python
+@pytest.mark.parametrize("name", format2_calls.MODULES)
+def test_pickled_results_of_format_2_open_whole(name):
+    results = unpickled("results.pickle")[name]
+    assert_as_stored(results, name)
+    for result in results.values():
+        if hasattr(result, "plot"):
+            assert result.plot().has_data() and result.to_xarray().data_vars
+
+
+@same_python
+def test_a_pickled_module_of_format_2_runs():
+    moments = unpickled("module.pickle").moments([1, 1], TIMES, dt=0.1)
+    assert_as_stored(moments, "oscillator.moments")
+
+
+def test_a_pickled_fit_that_had_been_smoothed_opens_whole():
+    assert_as_stored(unpickled("smoothed_fit.pickle"), "trap.fit")
