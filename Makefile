@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 GENERATED = oscillator langevin rotating_langevin sheared_field
 
-.PHONY: demo test lint refresh figures bench
+.PHONY: demo test test-bounds lint refresh figures bench
 
 demo: $(VENV)/.with-plot
 	$(BIN)/python examples/oscillator.py
 
 test: $(VENV)/.with-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test-bounds:
+	NUMBA_BOUNDSCHECK=1 $(MAKE) test
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -28,7 +28,7 @@ SUITES = {
     "start-up": ("start_up", "measure"),
     "field": ("fields", "study"),
     "grids": ("fields", "grids"),
-    "walks": ("walks", "measure"),
+    "stepwise": ("stepwise", "measure"),
     "double-well": ("double_well", "measure"),
 }
 

@@ -8,26 +8,32 @@ import numba
 import numpy as np
 
 import peers
-from magnusgen.runtime import LANES
-from magnusgen.runtime.native.arrays import aligned
+from magnusgen.runtime.native.arrays import aligned_zeros
 from magnusgen.runtime.paths import random
+from magnusgen.runtime.paths.layout import BLOCK, ROW_STRIDE
 from magnusgen.runtime.paths.systems import normals
 from problems import PROBLEMS, is_sample_of
 from timing import CORES, duration, in_new_process, race, ratio, require, seconds, table
 
 
 @numba.njit(nogil=True)
-def draw_only(address, streams, out, blocks, steps):
+def draw_only(address, generators, out, blocks, steps):
     for block in range(blocks):
-        random.start_streams(streams, np.uint64(0), block * LANES, LANES)
+        random.seed_generators(generators, np.uint64(0), block * BLOCK, BLOCK)
         for _ in range(steps):
-            normals.draw(address, streams, out, len(out), LANES)
+            normals.draw_normals(address, generators, out, len(out), BLOCK)
 
 
 def generator_alone(paths, steps, n):
     def work(_):
-        out = aligned(n * normals.PITCH).reshape(n, -1)
-        draw_only(normals.drawer(False), aligned(4 * LANES), out, paths // LANES // CORES, steps)
+        out = aligned_zeros(n * ROW_STRIDE).reshape(n, -1)
+        draw_only(
+            normals.normals_kernel(False),
+            aligned_zeros(4 * BLOCK),
+            out,
+            paths // BLOCK // CORES,
+            steps,
+        )
 
     with ThreadPoolExecutor(CORES) as pool:
         list(pool.map(work, range(CORES)))

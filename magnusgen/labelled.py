@@ -52,7 +52,9 @@ def by_name(
     named = [not set(names).isdisjoint(map(name_of, keys)) for keys in labels]
     array = value.to_numpy()
     if len(axes) == 1 and len(labels) == 2 and not named[axes[0]] and any(named):
-        array, labels, named = array.T, labels[::-1], named[::-1]
+        array = array.T
+        labels = labels[::-1]
+        named = named[::-1]
     for axis in axes if labels else ():
         if axis < len(labels) and named[axis]:
             array = np.take(array, _order(labels[axis], names, label, kind), axis)

@@ -99,7 +99,8 @@ def mended_covariance(value: Any) -> Any:
     matrix = np.asarray(value, float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
         return value
-    std, slack = np.sqrt(np.abs(np.diag(matrix))), 2 * len(matrix) * rounding
+    std = np.sqrt(np.abs(np.diag(matrix)))
+    slack = 2 * len(matrix) * rounding
     scaled = matrix / np.maximum(np.outer(std, std), 1e-300)
     sizes, directions = np.linalg.eigh((scaled + scaled.T) / 2)
     if np.abs(scaled - scaled.T).max() > slack or sizes[0] < -slack:

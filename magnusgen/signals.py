@@ -48,7 +48,8 @@ def slack(first: float, last: float) -> float:
 def interpolant(times: object, values: object, kind: str, name: str) -> Pieces:
     """A repeated time is a jump, from the first of its values to the last."""
     try:
-        x, y = real_array(times, "times"), real_array(values, "values")
+        x = real_array(times, "times")
+        y = real_array(values, "values")
     except ValueError as error:
         raise ModelError(f"table {name!r}: {error}") from None
     if x.ndim != 1 or x.shape != y.shape or len(x) < 2 or x.min() == x.max():
@@ -62,7 +63,8 @@ def interpolant(times: object, values: object, kind: str, name: str) -> Pieces:
             f"{x[i]}; sort the rows by time"
         )
     fresh = np.append(True, (np.diff(x) != 0) | (np.diff(y) != 0))
-    x, y = x[fresh], y[fresh]
+    x = x[fresh]
+    y = y[fresh]
     spans = np.diff(x) > 0
     last = np.append(spans, True)  # of the rows at each time
     if kind == "step":

@@ -7,7 +7,7 @@ import pytest
 from magnusgen.runtime.native.tracing import elementary
 from magnusgen.runtime.native.tracing.compiling import run_traced
 from magnusgen.runtime.native.tracing.control import loop
-from magnusgen.runtime.native.tracing.values import WIDTH
+from magnusgen.runtime.native.tracing.trace import WIDTH
 
 NAMES = ["sin", "cos", "exp", "log", "tanh"]
 

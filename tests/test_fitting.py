@@ -11,7 +11,7 @@ from scipy import stats
 
 import magnusgen as mg
 import trap_calibration as trap
-from magnusgen.runtime.laws.observed import search
+from magnusgen.runtime.laws.kalman import search
 from reference import SIGMAS
 
 t, (x, v, drift) = mg.t, sp.symbols("x v drift", real=True)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import magnusgen as mg
 import oscillator
-from magnusgen.runtime.call import tasks
+from magnusgen.runtime.transitions.magnus import intervals
 from reference import assert_moments, run_python, solved
 
 t = mg.t
@@ -81,7 +81,7 @@ def test_a_result_does_not_depend_on_its_sweep_or_on_threads(monkeypatch):
     rates = -np.geomspace(1, 1e6, 41)
     swept = general().moments([1, 0, 0], times, params=base | {A[0]: rates})
     assert swept.kernels == (*LANES, *RADAU, "squaring")
-    monkeypatch.setattr(tasks, "default_threads", lambda: 1)
+    monkeypatch.setattr(intervals, "default_threads", lambda: 1)
     for chosen in ([3], [40], [17, 0, 30]):
         part = general().moments([1, 0, 0], times, params=base | {A[0]: rates[chosen]})
         assert np.array_equal(part.cov.reshape(-1), swept.cov[chosen].reshape(-1))
@@ -118,11 +118,11 @@ def test_code_from_the_cache_needs_no_compiler_and_radau_waits_until_needed():
     code = """
         import magnusgen as mg, oscillator
         from magnusgen.runtime.transitions.magnus.march import march
-        from magnusgen.runtime.transitions.radau.gap import radau_gap
+        from magnusgen.runtime.transitions.radau.interval import radau_interval
         module = mg.build(oscillator.model)
         module.moments([1, 1], [0, 1])
         march._compile_for_args = None
         module.moments([1, 1], [0, 2])
-        print(len(radau_gap.overloads))
+        print(len(radau_interval.overloads))
     """
     assert [run_python(code).strip() for _ in range(2)] == ["0", "0"]

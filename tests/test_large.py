@@ -181,10 +181,10 @@ def test_blas_is_held_to_one_thread_and_released(monkeypatch):
     def blas():
         return [x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"]
 
-    built, during, directly = module("heat"), [], engine._directly
+    built, during, directly = module("heat"), [], engine.run_kernels
     built.moments(0, [0, 1])
     before = blas()
-    monkeypatch.setattr(engine, "_directly", lambda x: during.extend(blas()) or directly(x))
+    monkeypatch.setattr(engine, "run_kernels", lambda x: during.extend(blas()) or directly(x))
     runs = [built.moments(PUSH, np.arange(9), params={a: 300}, threads=x) for x in (1, 3)]
     assert set(during) == {1} and blas() == before
     assert np.array_equal(runs[0].cov, runs[1].cov)

@@ -14,7 +14,7 @@ import pytest
 import magnusgen as mg
 import oscillator
 from magnusgen.files import cache_folder
-from magnusgen.runtime.call.tasks import default_threads
+from magnusgen.runtime.resources.limits import default_threads
 from reference import ROOT, output_of, run_python, start_python
 
 DECAY = """
@@ -85,7 +85,7 @@ def test_an_upgraded_runtime_runs_no_stale_code(cache):
             ROOT / folder, cache / "copy" / folder, ignore=shutil.ignore_patterns("*.pyc")
         )
     assert decay_rate(run_python(DECAY.format(rate=2), cache / "copy", MAGNUSGEN_CACHE=cache)) == 2
-    helper = Path(cache, "copy/magnusgen/runtime/transitions/magnus/fixed.py")
+    helper = Path(cache, "copy/magnusgen/runtime/transitions/magnus/constant.py")
     helper.write_text(helper.read_text().replace("(h / copies)", "(2 * h / copies)"))
     assert decay_rate(run_python(DECAY.format(rate=2), cache / "copy", MAGNUSGEN_CACHE=cache)) == 4
 
@@ -164,7 +164,7 @@ def test_a_long_wait_says_what_is_compiled_and_a_cached_call_says_nothing(cache)
         sys.stderr = sys.stdout
         sys.stdout.isatty = lambda: True
         from magnusgen.runtime.native import waiting
-        waiting._PATIENCE = {}
+        waiting._ANNOUNCE_AFTER = {}
         import magnusgen as mg
         mg.build(mg.System(-1)).simulate([1], [0, 1], progress=False)
     """
@@ -194,3 +194,18 @@ def test_one_path_of_1e9_steps_shows_progress_in_flat_memory_and_stops():
     process.send_signal(signal.SIGINT)
     grown, shown = process.communicate(timeout=60)
     assert int(grown) < 1e8 and re.search(r" [1-9]\d?%", shown)
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    code = """
+        import magnusgen as mg
+        from numba.core import event
+        from magnusgen.runtime.native.tracing import compiling
+        traces, compile_trace = [], compiling._compile
+        compiling._compile = lambda *given: traces.append(given) or compile_trace(*given)
+        with event.install_recorder("numba:run_pass") as passes:
+            mg.build(mg.System(-1 - mg.t, C=1)).simulate([1], [0, 1], paths=9)
+        print(len(passes.buffer), len(traces))
+    """
+    first, second = (run_python(code, MAGNUSGEN_CACHE=tmp_path).split() for _ in range(2))
+    assert "0" not in first and second == ["0", "0"]

@@ -8,14 +8,30 @@ import subprocess
 import sys
 import sysconfig
 import venv
+from collections import Counter
 
 import pytest
 
 import magnusgen as mg
+from magnusgen.runtime.paths.systems.kernels import BLOCK_KINDS
+from magnusgen.runtime.transitions.kernels import KERNELS
 from reference import ROOT
 
 SHARED = {"errors", "extras", "files", "labelled", "parameters", "signals"}
-STAGES = ["native", "model", "call", "plan", "transitions", "laws", "paths", "result", "steppers"]
+STAGES = [
+    "native",
+    "module",
+    "resources",
+    "arguments",
+    "plan",
+    "transitions",
+    "laws",
+    "paths",
+    "results",
+    "drivers",
+    "api",
+    "formats",
+]
 MAY_IMPORT = {
     "model": {"model"},
     "derive": {"model", "derive"},
@@ -56,6 +72,36 @@ def test_the_runtime_s_stages_import_only_those_before_them():
         if match := re.fullmatch(r"magnusgen\.runtime\.(\w+)\..*", name):
             used = {x.split(".")[2] for x in targets if x.startswith("magnusgen.runtime.")}
             assert used <= set(STAGES[: STAGES.index(match[1]) + 1]), name
+
+
+def sources():
+    return {path: ast.parse(path.read_bytes()) for path in ROOT.glob("magnusgen/**/*.py")}
+
+
+def test_only_native_uses_numba_s_internals():
+    internal = re.compile(r"\bllvmlite\b|\bnumba\.(core|np|cpython|extending|_)")
+    users = set()
+    for path, tree in sources().items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                names = [f"{node.module}.{each.name}" for each in node.names]
+            else:
+                names = [ast.unparse(node)] if isinstance(node, ast.Import | ast.Attribute) else []
+            if any(map(internal.search, names)):
+                users.add(path.relative_to(ROOT).parts[:3])
+    assert users == {("magnusgen", "runtime", "native")}
+
+
+def test_no_class_name_is_used_twice():
+    nodes = [node for tree in sources().values() for node in tree.body]
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+@pytest.mark.parametrize(("page", "table"), [("method", KERNELS), ("architecture", BLOCK_KINDS)])
+def test_the_manual_says_which_kernel_takes_what(page, table):
+    manual = (ROOT / "docs" / f"{page}.md").read_text("utf-8")
+    assert "".join(f"| `{each.name}` | {each.takes} |\n" for each in table) in manual
 
 
 def test_every_public_name_is_in_the_manual():

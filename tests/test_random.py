@@ -8,7 +8,7 @@ import randomgen
 from scipy import stats
 
 import magnusgen as mg
-from magnusgen.runtime.paths.random import philox, squared_radius, turn, xoshiro
+from magnusgen.runtime.paths.random import philox, point_on_circle, squared_radius, xoshiro
 from reference import SIGMAS
 
 U = np.uint64
@@ -30,7 +30,7 @@ def xoshiro_words(state, count):
 
 @numba.njit
 def pair(first, second):
-    return turn(np.sqrt(squared_radius(first)), second)
+    return point_on_circle(np.sqrt(squared_radius(first)), second)
 
 
 def independent_philox(seed, low, high):

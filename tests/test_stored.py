@@ -4,6 +4,7 @@ Nothing in data/format1 or data/format2 is ever regenerated. The first's results
 as format 1 ran it. The second's is what format2_calls.py gave, and its pickles are those results.
 """
 
+import io
 import pickle
 import runpy
 import shutil
@@ -12,6 +13,7 @@ import sys
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import format2_calls
 from reference import ROOT
@@ -89,7 +91,9 @@ def assert_as_stored(results, prefix, skipped=()):
         for key, value in found.items():
             if value.dtype.kind in "fc":  # A search stops within some 1e-5 standard errors.
                 tolerance = 1e-4 if ".fit." in key else 1e-9
-                np.testing.assert_allclose(value, stored[key], tolerance, tolerance / 1e3, err_msg=key)
+                np.testing.assert_allclose(
+                    value, stored[key], tolerance, tolerance / 1e3, err_msg=key
+                )
             elif not key.endswith(skipped):
                 assert np.array_equal(value, stored[key]), key
 
@@ -116,6 +120,7 @@ def test_pickled_results_of_format_2_open_whole(name):
     for result in results.values():
         if hasattr(result, "plot"):
             assert result.plot().has_data() and result.to_xarray().data_vars
+            pyplot.close("all")
 
 
 @same_python
@@ -126,3 +131,18 @@ def test_a_pickled_module_of_format_2_runs():
 
 def test_a_pickled_fit_that_had_been_smoothed_opens_whole():
     assert_as_stored(unpickled("smoothed_fit.pickle"), "trap.fit")
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("magnusgen") or (module, name) == (
+            "magnusgen.runtime",
+            "restore",
+        )
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", format2_calls.MODULES)
+def test_a_new_pickle_names_nothing_that_may_move(name):
+    stored = io.BytesIO(pickle.dumps(format2_calls.results(name)))
+    assert_as_stored(PublicOnly(stored).load(), name)

@@ -52,7 +52,8 @@ def show(flags: Namespace) -> None:
 
 
 def generate(flags: Namespace) -> None:
-    model, options = load(flags.file, flags.model).model, _options(flags)
+    model = load(flags.file, flags.model).model
+    options = _options(flags)
     if not flags.check:
         print(f"wrote {mg.generate(model, flags.out, overwrite=flags.overwrite, **options)}")
     elif is_fresh(model, Path(flags.out), **options):
@@ -63,12 +64,13 @@ def generate(flags: Namespace) -> None:
 
 def run(flags: Namespace) -> None:
     saving.require_targets(flags.out, flags.plot)
-    file, options = load(flags.file, flags.model), _options(flags)
+    file = load(flags.file, flags.model)
+    options = _options(flags)
     call = _start(flags, file) | {"seed": flags.seed, "rtol": flags.rtol, "threads": flags.threads}
     call["dt"] = file.variables.get("dt") if flags.dt is None else flags.dt
     one_start = np.ndim(call["z0"]) <= len(getattr(file.model, "shape", [0]))
     paths = _PATHS if flags.paths is None and one_start else flags.paths
-    module = mg.build(file.model, **options)
+    module: Any = mg.build(file.model, **options)
     keeps = flags.out or not one_start or paths == 1
     result = (module.simulate if keeps else module.statistics)(paths=paths, **call)
     print(summary(result))
@@ -135,7 +137,8 @@ def fit(flags: Namespace) -> None:
     if flags.out and Path(flags.out).resolve() == Path(flags.data).resolve():
         raise ValueError("--out names the file of data, which would be lost; choose another")
     file = load(flags.file, flags.model)
-    system, own = file.model, dict(file.variables.get("signals") or {})
+    system = file.model
+    own = dict(file.variables.get("signals") or {})
     if not isinstance(system, mg.System) or not system.outputs:
         raise ValueError(f"{file.path} does not say what is measured; give a System outputs=")
     start = file.variables.get("z0") if flags.z0 is None else flags.z0

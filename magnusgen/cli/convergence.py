@@ -35,7 +35,8 @@ def measure(model: mg.System | mg.Field, call: dict[str, Any], most: int) -> Stu
         )
     if most < 4 * _GAPS:
         raise ValueError(f"--steps is {most}; a slope needs at least {4 * _GAPS}")
-    module, second = mg.build(model), "spectrum" if isinstance(model, mg.Field) else "cov"
+    module = mg.build(model)
+    second = "spectrum" if isinstance(model, mg.Field) else "cov"
     times = module.moments(**call).t
     if len(times) < 2:
         raise ValueError("converge needs a span of time; give at least two times")

@@ -42,7 +42,8 @@ def read(
         rows = zip(*(column.cells for column in found.values()), strict=True)
         kept = [k for k, cells in enumerate(rows) if not all(map(numbers.is_missing, cells))]
         for key, column in found.items():
-            cells, lines = [column.cells[k] for k in kept], [column.rows[k] for k in kept]
+            cells = [column.cells[k] for k in kept]
+            lines = [column.rows[k] for k in kept]
             if all(map(numbers.is_missing, cells)):
                 raise ValueError(f"column {column.heading!r} has no values; check the export")
             found[key] = sheets.Column(column.heading, cells, lines)
@@ -56,8 +57,10 @@ def read(
 
 
 def save(fit: Any, path: Path) -> None:
-    law, states = fit.smoothed, fit.labels.states
-    estimates, errors = [fit.params[name] for name in fit.free], list(fit.stderr.values())
+    law = fit.smoothed
+    states = fit.labels.states
+    estimates = [fit.params[name] for name in fit.free]
+    errors = list(fit.stderr.values())
     if path.suffix.lower() == ".csv":
         columns = [("t", law.t)]
         for name, mean, std in zip(states, law.mean.T, law.std.T, strict=True):

@@ -52,7 +52,8 @@ def _executed(path: Path) -> dict[str, Any]:
     module = sys.modules["magnusgen_model"] = ModuleType("magnusgen_model")
     module.__file__ = str(path.resolve())
     sys.path.insert(0, str(path.resolve().parent))
-    arguments, sys.argv = sys.argv, [str(path)]
+    arguments = sys.argv
+    sys.argv = [str(path)]
     try:
         exec(compile(_source(path), str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:

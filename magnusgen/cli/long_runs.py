@@ -28,9 +28,11 @@ def _swept(result: Any, repeats: int = 1) -> Columns:
 def stability_table(found: Any) -> Columns:
     """A row for each mode, or in a sweep for each value's fastest growing mode."""
     if swept := np.ndim(found.stable):
-        exponents, columns = found.exponents[:, 0], [*_swept(found), ("stable", found.stable)]
+        exponents = found.exponents[:, 0]
+        columns = [*_swept(found), ("stable", found.stable)]
     else:
-        exponents, columns = found.exponents, []
+        exponents = found.exponents
+        columns = []
     columns += [("growth_rate", exponents.real), ("angular_frequency", exponents.imag)]
     if found.period is not None:
         multipliers = found.multipliers[:, 0] if swept else found.multipliers
@@ -44,7 +46,8 @@ def own_frequencies(found: Any) -> np.ndarray:
     drive = np.resize(0.0 if found.period is None else 1 / found.period, len(exponents))[:, None]
     rates = np.append(np.abs(exponents), drive)
     rates = rates[np.isfinite(rates) & (rates > 0)] if rates.any() else np.ones(1)
-    low, high = rates.min() / 30, rates.max() * 10
+    low = rates.min() / 30
+    high = rates.max() * 10
     centres = np.abs(exponents.imag[:, :8, None] + drive[..., None] * np.arange(-3, 4))
     widths = np.broadcast_to(exponents.real[:, :8, None], centres.shape)
     lines = centres[..., None] + widths[..., None] * np.sinh(np.linspace(-5, 5, 21))

@@ -49,7 +49,8 @@ def save_plot(result: Any, path: Path) -> None:
 
 
 def save_table(columns: Columns, path: Path) -> None:
-    headings, arrays = _headings([name for name, _ in columns]), [x for _, x in columns]
+    headings = _headings([name for name, _ in columns])
+    arrays = [x for _, x in columns]
     with replacing(path) as scratch:
         if path.suffix.lower() == ".csv":
             with scratch.open("w", newline="", encoding="utf-8") as text:
@@ -108,7 +109,8 @@ def _headings(names: list[str]) -> list[str]:
 
 def _write_csv(result: Any, path: Path) -> None:
     """A row for each path and time, and for a field, each point."""
-    grid, stops = result.labels.grid, result.hit_time is not None
+    grid = result.labels.grid
+    stops = result.hit_time is not None
     series = result.observables | result.outputs
     names = [*(name for name, _, _ in grid), "w"] if grid else [*result.labels.states]
     places = np.meshgrid(

@@ -12,7 +12,8 @@ _ROWS = 12
 
 def excerpt(columns: Columns, most: int = 24) -> str:
     """A table, or evenly chosen rows of a long one."""
-    count, shown = len(columns[0][1]), columns[:_ROWS]
+    count = len(columns[0][1])
+    shown = columns[:_ROWS]
     lines = ["".join(f"{prose(name, 17):>18}" for name, _ in shown)]
     for row in np.linspace(0, count - 1, min(count, most)).round().astype(int):
         cells = (str(x[row]) if x.dtype == bool else f"{x[row]:.8g}" for _, x in shown)
@@ -32,7 +33,8 @@ def summary(result: Any) -> str:
         extras = {name: _spread(values[:, -1]) for name, values in result.observables.items()}
         stopped = None if result.hit_time is None else np.isfinite(result.hit_time).mean()
     else:
-        mean, std = result.mean[-1], result.std[-1]
+        mean = result.mean[-1]
+        std = result.std[-1]
         extras = {name: (x.mean[-1], x.std[-1]) for name, x in result.observables.items()}
         stopped = None if result.survival is None else 1 - result.survival[-1]
     names = result.labels.states[:_ROWS] or ["at the origin"]

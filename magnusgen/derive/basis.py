@@ -46,7 +46,8 @@ def decompose(matrices: Sequence[Coefficient]) -> dict[sp.Expr, tuple[Coefficien
     bulk: dict[sp.Expr, list[list]] = {}
     for m, matrix in enumerate(matrices):
         for g in (g for expr in matrix.expressions() for g in split(expr) if g not in entries):
-            entries[g], bulk[g] = [{} for _ in matrices], [[] for _ in matrices]
+            entries[g] = [{} for _ in matrices]
+            bulk[g] = [[] for _ in matrices]
         for at, expr in matrix.entries.items():
             for g, factor in split(expr).items():
                 entries[g][m][at] = factor

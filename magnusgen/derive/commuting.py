@@ -26,7 +26,8 @@ Nonzero = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 def _stand_in(label: object, trial: int) -> float:
     bits = hashlib.sha256(f"{label} {trial}".encode()).digest()
-    mantissa, exponent = int.from_bytes(bits[:6]) / 2**48, int.from_bytes(bits[6:8]) / 2**15 - 1
+    mantissa = int.from_bytes(bits[:6]) / 2**48
+    exponent = int.from_bytes(bits[6:8]) / 2**15 - 1
     return (1 + mantissa) * 10 ** (_DECADES[trial] * exponent)
 
 

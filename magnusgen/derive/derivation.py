@@ -46,10 +46,28 @@ class Exponential(sp.MatrixExpr):
 
 
 class Derivation:
-    """One step of a model, from `t` to `t + h`. Each part is worked out when first asked for."""
+    """One step of a model, from `t` to `t + h`. Each part is worked out when first asked for.
+
+    Attributes
+    ----------
+    omega : tuple of sympy matrices, each of shape (n, n)
+        Ω₁, Ω₂ and so on.
+    noise_covariance : sympy matrix, shape (n, n)
+        Σ, the covariance that the step's noise adds.
+    commutes : bool
+        Whether Ω₁ is the whole series.
+    closed_form : bool
+        Whether `omega` is free of unevaluated integrals.
+
+    Examples
+    --------
+    >>> mg.derive(mg.System([[0, 1], [-sp.cos(mg.t), 0]])).commutes
+    False
+    """
 
     def __init__(self, model: System | Field, order: int) -> None:
-        self._model, self._options = model, Options.checked(order=order)
+        self._model = model
+        self._options = Options.checked(order=order)
         if isinstance(model, Field):
             plan = plan_field(model, self._options)
             self._drift = Coefficient((1, 1), {(0, 0): plan.rate(0) + sp.I * plan.rate(1)})
@@ -89,7 +107,8 @@ class Derivation:
     @cached_property
     def noise_covariance(self) -> Any:
         """Σ, the covariance that the step's noise adds."""
-        model, exponent = self._model, sum(self.omega[1:], self.omega[0])
+        model = self._model
+        exponent = sum(self.omega[1:], self.omega[0])
         if isinstance(model, Field):
             decay = exponent[0].xreplace({sp.I: 0})
             return sp.ImmutableMatrix([model.C.xreplace({t: t + h}) - sp.exp(2 * decay) * model.C])
@@ -131,7 +150,8 @@ class Derivation:
             else "L does not commute with itself."
         )
         for k in range(1, 2 if self.commutes else self._options.terms + 1):
-            name, matrix = f"Ω{k}".translate(_SUBSCRIPTS), self._shown(k)
+            name = f"Ω{k}".translate(_SUBSCRIPTS)
+            matrix = self._shown(k)
             closed = k <= _WRITTEN_OUT and self._is_closed(k)
             yield f"\n{name}: {'closed form' if closed else 'by quadrature'}"
             for (i, j), entry in sorted(matrix.todok().items()) if matrix is not None else ():
@@ -152,10 +172,27 @@ class Derivation:
 
 
 def derive(model: System | Field, order: int = 4) -> Derivation:
-    """The Magnus terms and the noise covariance of one step, in `t` and `h`.
+    """Derive the Magnus terms and the noise covariance of one step, in `t` and `h`.
 
-    The result has `.omega`, `.noise_covariance`, `.commutes` and `.closed_form`. It prints as a
-    report, and as LaTeX in a notebook.
+    Parameters
+    ----------
+    model : System or Field
+        What to derive them for.
+    order : {4, 2, 6}
+        The order of the step, which takes 2, 1 or 4 terms.
+
+    Returns
+    -------
+    Derivation
+        It prints as a report, and as LaTeX in a notebook.
+
+    Examples
+    --------
+    >>> derivation = mg.derive(mg.System(-1, C=1))
+    >>> derivation.omega[0]
+    Matrix([[-h]])
+    >>> derivation.noise_covariance
+    Matrix([[1 - exp(-2*h)]])
     """
     require_model(model)
     return Derivation(model, order)

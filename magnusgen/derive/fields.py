@@ -10,7 +10,7 @@ import sympy as sp
 from magnusgen.derive.basis import split
 from magnusgen.derive.features import Features, features, table_spans
 from magnusgen.derive.options import Options
-from magnusgen.errors import ModelError, unkeepable_mode
+from magnusgen.errors import ModelError, mode_balance_error
 from magnusgen.model.calculus import slope
 from magnusgen.model.expressions import safe_exponentials
 from magnusgen.model.field import Field
@@ -18,7 +18,8 @@ from magnusgen.model.lattice import fourier_symbol
 from magnusgen.model.symbols import k, t
 
 _PROBES = (0.013, 0.7, 1.9, 4.1, 29.0)
-_SMOOTH_PLACES, _ROUGH_PLACES = 256, 4096
+_SMOOTH_PLACES = 256
+_ROUGH_PLACES = 4096
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def plan_field(field: Field, options: Options) -> FieldPlan:
                 f"the coefficient {coefficient} in L varies in space, which couples the Fourier "
                 "modes; generate field.to_system() instead"
             )
-        symbol, odd = fourier_symbol(orders, field._axes, field.space), sum(orders) % 2
+        symbol = fourier_symbol(orders, field._axes, field.space)
+        odd = sum(orders) % 2
         for g, factor in split(coefficient).items():
             parts.setdefault(g, [sp.S.Zero, sp.S.Zero])[odd] += factor * symbol / sp.I**odd
     parts = parts or {sp.S.One: [sp.S.Zero, sp.S.Zero]}
@@ -118,7 +120,7 @@ def _require_keepable(plan: FieldPlan) -> None:
         if not (np.isrealobj(needed) and (needed < -slack).any()):
             return
     worst = np.nanargmin(needed)
-    raise unkeepable_mode(modes[:, worst].tolist(), "any time tried", rate[worst], needed[worst])
+    raise mode_balance_error(modes[:, worst].tolist(), "any time tried", rate[worst], needed[worst])
 
 
 def _some(points: int) -> np.ndarray:

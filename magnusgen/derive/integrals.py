@@ -71,7 +71,8 @@ def _odd_with_even(a: Wave, b: Wave) -> sp.Expr:
 def _double(a: Wave, b: Wave) -> ClosedForm:
     if a.is_harmonic and b.is_harmonic:
         return ClosedForm(_odd_with_even(a, b) - _odd_with_even(b, a))
-    first, second = {a: sp.S.One}, {b: sp.S.One}
+    first = {a: sp.S.One}
+    second = {b: sp.S.One}
     forward = product(first, antiderivative(second, -h / 2))
     backward = product(second, antiderivative(first, -h / 2))
     swept = (_over_step(forward) - _over_step(backward)) / 2
@@ -88,7 +89,8 @@ def single_integral(g: sp.Expr) -> ClosedForm | None:
 @lru_cache(maxsize=1024)
 def double_integral(first: sp.Expr, second: sp.Expr) -> ClosedForm | None:
     """½ ∫∫_{r<s} first(s) second(r) − second(s) first(r) over the step."""
-    ones, others = waves_of(first, MID), waves_of(second, MID)
+    ones = waves_of(first, MID)
+    others = waves_of(second, MID)
     if ones is None or others is None:
         return None
     pairs = [(a, b) for a in ones for b in others if a != b]

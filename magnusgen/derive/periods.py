@@ -16,13 +16,14 @@ from magnusgen.model.coefficients import Coefficient
 from magnusgen.model.symbols import t
 from magnusgen.model.tables import Table
 
-_ZERO, _ONE = sp.S.Zero, sp.S.One
+_ZERO = sp.S.Zero
+_ONE = sp.S.One
 _WAVES = sp.sin, sp.cos, sp.sec, sp.csc
 _MOST = 64  # entries; a model with more is taken to have no period
 
 
 @dataclass
-class Rhythm:
+class Periodicity:
     """Each part of the model adds to these in turn. A weight is nonzero where its entry counts."""
 
     tones: dict[sp.Expr, list[sp.Expr]] = field(default_factory=dict)  # weights, by frequency
@@ -68,7 +69,8 @@ class Rhythm:
         return sp.Add(*drifts)
 
     def _of_function(self, expr: sp.Basic, weight: sp.Expr) -> sp.Expr:
-        args, even = expr.args, isinstance(expr, sp.Abs) or (expr.is_Pow and expr.exp.is_even)
+        args = expr.args
+        even = isinstance(expr, sp.Abs) or (expr.is_Pow and expr.exp.is_even)
         if even and isinstance(args[0], _WAVES):
             self._tone(self._drift(args[0].args[0], weight) / sp.pi, weight)
         elif isinstance(expr, (*_WAVES, sp.tan, sp.cot)):
@@ -121,15 +123,17 @@ def _weight(weights: Sequence[sp.Expr]) -> sp.Expr:
     return sp.Add(*[sp.Abs(x, evaluate=False) for x in dict.fromkeys(weights)])
 
 
-def rhythm(parts: Sequence[Coefficient]) -> tuple[list[sp.Expr], list[tuple[str, int]]]:
+def periodicity(parts: Sequence[Coefficient]) -> tuple[list[sp.Expr], list[tuple[str, int]]]:
     """Pairs of a value and a weight, laid end to end, and each pair's kind and part."""
-    values, kinds = list[sp.Expr](), list[tuple[str, int]]()
+    values = list[sp.Expr]()
+    kinds = list[tuple[str, int]]()
     for number, part in enumerate(parts):
-        (found := Rhythm()).add(part)
+        (found := Periodicity()).add(part)
         drifts = {_ZERO: found.drifts} if found.drifts else {}
         for kind, entries in (("tone", found.tones), ("switch", found.switches), ("drift", drifts)):
             for value, weights in entries.items():
-                values, kinds = [*values, value, _weight(weights)], [*kinds, (kind, number)]
+                values = [*values, value, _weight(weights)]
+                kinds = [*kinds, (kind, number)]
     usable = len(kinds) <= _MOST and not any(
         x.has(Table, sp.polygamma, sp.oo, -sp.oo) for x in values
     )

@@ -25,9 +25,29 @@ _MAX_WORDS = 20_000
 
 
 def magnus_term(L: Any, k: int) -> sp.ImmutableMatrix:
-    """Ω_k of the matrix L(t) over the step from `t` to `t + h`.
+    """Return the Magnus term Ω_k of the matrix L(t), over the step from `t` to `t + h`.
 
-    What has no closed form stays an `Integral`.
+    Parameters
+    ----------
+    L : matrix, shape (n, n)
+        In `t` and any other symbols.
+    k : int
+        Which term, from 1.
+
+    Returns
+    -------
+    sympy.ImmutableMatrix, shape (n, n)
+        What has no closed form stays an `Integral`.
+
+    Raises
+    ------
+    ValueError
+        If the term has too many parts to write out.
+
+    Examples
+    --------
+    >>> mg.magnus_term([[0, 1], [mg.t, 0]], 2).tolist()
+    [[-h**3/12, 0], [0, h**3/12]]
     """
     if isinstance(k, bool) or not isinstance(k, Integral) or int(k) < 1:
         raise ValueError(f"k counts the Magnus terms from 1, so it cannot be {k!r:.60}")
@@ -38,7 +58,8 @@ def magnus_term(L: Any, k: int) -> sp.ImmutableMatrix:
 
 
 def term(expansion: Expansion, n: int, k: int) -> sp.ImmutableMatrix:
-    g, matrices = expansion.functions, [drift.matrix for drift, _, _ in expansion.generators]
+    g = expansion.functions
+    matrices = [drift.matrix for drift, _, _ in expansion.generators]
     parts = []
     if k == 1:
         for j, matrix in enumerate(matrices):

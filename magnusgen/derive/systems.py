@@ -9,7 +9,7 @@ from scipy.sparse import csgraph, csr_array
 from magnusgen.derive.expansion import Expansion, diffusion
 from magnusgen.derive.features import Features, Piece, features, table_spans
 from magnusgen.derive.options import Options
-from magnusgen.derive.periods import rhythm
+from magnusgen.derive.periods import periodicity
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import ROUGH, slope
 from magnusgen.model.coefficients import Coefficient
@@ -19,7 +19,9 @@ from magnusgen.model.symbols import t
 from magnusgen.model.system import System
 
 _UNROLLED = 8  # The runtime unrolls no larger system, so it has no use for its zeros.
-_SCALAR_STATES, _SCALAR_FUNCTIONS = 16, 12  # Past these, quadrature of whole matrices is cheaper.
+# Past these, quadrature of whole matrices is cheaper.
+_SCALAR_STATES = 16
+_SCALAR_FUNCTIONS = 12
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class SystemPlan:
     tables: list[tuple[str, float, float]]
     nonzero: dict[str, np.ndarray]  # where each part of a transition can be, unless everywhere
     band: tuple[int, np.ndarray] | None  # how far L reaches from its diagonal, in this order
-    rhythm: tuple[list[sp.Expr], list[tuple[str, int]]]
+    periodicity: tuple[list[sp.Expr], list[tuple[str, int]]]
     forced: list[int]
     integrals: list[sp.Integral]
     barriers: Barriers
@@ -108,7 +110,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
         tables=table_spans([*linear, *stepped, *system.observables.values(), *measured]),
         nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
         band=None if constant or drift.shape[0] <= _SCALAR_STATES else _band(drift),
-        rhythm=rhythm([system._drift, system._noise, system._forcing]),
+        periodicity=periodicity([system._drift, system._noise, system._forcing]),
         forced=forced,
         integrals=integrals,
         barriers=until,
@@ -118,8 +120,10 @@ def plan_system(system: System, options: Options) -> SystemPlan:
 
 
 def _enlarged(system: System, forced: list[int]) -> tuple[Coefficient, Coefficient, Coefficient]:
-    n, m = system.n, len(forced)
-    size, entries = n + 2 * m, dict(system._drift.entries)
+    n = system.n
+    m = len(forced)
+    size = n + 2 * m
+    entries = dict(system._drift.entries)
     for j, i in enumerate(forced):
         entries[i, n + j] = entries[n + j, n + m + j] = sp.S.One
     columns = size if system._noise_kind in ("C", "QQT") else system._noise.shape[1]

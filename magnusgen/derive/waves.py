@@ -14,7 +14,8 @@ from magnusgen.model.calculus import slope
 from magnusgen.model.symbols import t
 
 _ZERO = sp.S.Zero
-_MAX_POWER, _MAX_TERMS = 8, 32
+_MAX_POWER = 8
+_MAX_TERMS = 32
 
 
 class Wave(NamedTuple):
@@ -63,7 +64,8 @@ def product(first: Waves, second: Waves) -> Waves:
     for a, x in first.items():
         for b, y in second.items():
             for side in (1, -1):
-                frequency, phase = a.frequency + side * b.frequency, a.phase + side * b.phase
+                frequency = a.frequency + side * b.frequency
+                phase = a.phase + side * b.phase
                 wave = Wave(a.power + b.power, a.rate + b.rate, frequency, phase, a.sine != b.sine)
                 sign = (-side if a.sine else side) if b.sine else 1
                 terms.append((wave, sign * x * y / 2))

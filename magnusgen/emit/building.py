@@ -13,7 +13,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import sympy as sp
 
@@ -22,7 +22,10 @@ from magnusgen.files import cache_folder, template_folder
 from magnusgen.model.base import require_model
 from magnusgen.model.field import Field
 from magnusgen.model.system import System
-from magnusgen.runtime.steppers.modules import BuiltModule
+from magnusgen.runtime.api.modules import BuiltModule
+
+if TYPE_CHECKING:
+    from magnusgen.runtime.api.modules import FieldModule, SystemModule
 
 
 @cache
@@ -35,10 +38,37 @@ def _seal(source: str) -> str:
     return f"# {hashlib.sha256(source.encode()).hexdigest()}\n"
 
 
-def build(model: System | Field, **options: Any) -> ModuleType:
+@overload
+def build(model: System, **options: Any) -> "SystemModule": ...
+@overload
+def build(model: Field, **options: Any) -> "FieldModule": ...
+def build(model: System | Field, **options: Any) -> Any:
     """Generate the model's module into a per-user cache, and import it.
 
-    Takes the options of `generate`. The variable MAGNUSGEN_CACHE moves the cache.
+    The environment variable MAGNUSGEN_CACHE moves the cache.
+
+    Parameters
+    ----------
+    model : System or Field
+        What to build.
+    **options
+        Those of `generate`.
+
+    Returns
+    -------
+    module
+        It has `simulate`, `statistics`, `moments` and the other calls.
+
+    Raises
+    ------
+    ModelError
+        If the model uses a function that cannot be compiled.
+
+    Examples
+    --------
+    >>> decay = mg.build(mg.System(-1, C=4))
+    >>> decay.steady().std[0].round(6)
+    array([2.])
     """
     require_model(model)
     scheme = Options.checked(**options)

@@ -10,8 +10,8 @@ from magnusgen.derive.fields import FieldPlan
 from magnusgen.derive.integrals import single_integral
 from magnusgen.derive.options import Options
 from magnusgen.derive.systems import SystemPlan
-from magnusgen.emit import lanes, routines
-from magnusgen.emit.blocks import Block, Layout
+from magnusgen.emit import along_paths, routines
+from magnusgen.emit.bodies import Body, Layout
 from magnusgen.model.symbols import k, t
 
 Bodies = dict[str, list[str]]
@@ -69,12 +69,14 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "noise": routines.matrices(layout, **{system._noise_kind: plan.noise}),
         "noise_rate": routines.matrices(layout, dC_dt=plan.noise_rate),
         "features": routines.features(layout, plan.features),
-        "rhythm": Block(layout).lines([(f"out[{i}] = ", x) for i, x in enumerate(plan.rhythm[0])]),
+        "rhythm": Body(layout).lines(
+            [(f"out[{i}] = ", x) for i, x in enumerate(plan.periodicity[0])]
+        ),
         **_expansion(layout, plan),
-        "force": lanes.rows(layout, plan, force),
-        "integrands": lanes.rows(layout, plan, [each.function for each in plan.integrals]),
-        "observe": lanes.observe(layout, plan),
-        "barriers": lanes.rows(layout, plan, plan.barriers.distances),
+        "force": along_paths.rows(layout, plan, force),
+        "integrands": along_paths.rows(layout, plan, [each.function for each in plan.integrals]),
+        "observe": along_paths.observe(layout, plan),
+        "barriers": along_paths.rows(layout, plan, plan.barriers.distances),
         "cuts": routines.features(layout, plan.cuts),
         "outputs": routines.matrices(layout, **measuring) or ["pass"] * bool(system.outputs),
     }
@@ -88,7 +90,7 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "exact": plan.exact,
         "terms": plan.terms,
         "basis_size": len(plan.expansion.functions) if plan.expansion else 0,
-        "rhythm": plan.rhythm[1],
+        "rhythm": plan.periodicity[1],
         "forced": plan.forced,
         "integrands": len(plan.integrals),
         "observables": list(system.observables),
@@ -108,14 +110,15 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
 
 
 def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
-    field, axes = plan.field, plan.field._axes
+    field = plan.field
+    axes = plan.field._axes
     wavenumbers = [*[k(axis.coordinate) for axis in axes], *[axis.odd for axis in axes]]
     layout = Layout(list(field.params), [*field.grid, *wavenumbers])
 
     def looped(array: str, symbols: list[sp.Symbol], results: dict[str, sp.Expr]) -> list[str]:
         inputs = {symbol: f"{array}[{r}, m]" for r, symbol in enumerate(symbols)}
         kept = [(f"{target} = ", expr) for target, expr in results.items() if not expr.is_zero]
-        return Block(layout, inputs).lines(kept, f"for m in range({array}.shape[1]):")
+        return Body(layout, inputs).lines(kept, f"for m in range({array}.shape[1]):")
 
     parts = {
         f"{x}[{j}, m]": s[i] for j, s in enumerate(plan.symbols) for i, x in enumerate(("re", "im"))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from magnusgen.emit.blocks import WIDTH
+from magnusgen.emit.bodies import WIDTH
 from magnusgen.emit.names import prose
 from magnusgen.model.coefficients import Coefficient
 from magnusgen.model.field import Field
@@ -40,7 +40,8 @@ def _entries(name: str, matrix: Coefficient, is_vector: bool = False) -> Iterato
 
 
 def _system(system: System) -> Iterator[str]:
-    force, kind = " + force" * bool(system._force), system._noise_kind
+    force = " + force" * bool(system._force)
+    kind = system._noise_kind
     states = ", ".join(state.name for state in system.states[:_ENTRIES]) + ", …" * (
         system.n > _ENTRIES
     )

@@ -106,7 +106,8 @@ class Printer:
     def __init__(
         self, named: Callable[[sp.Basic], str | None], offset: Callable[[Signal, int], int]
     ) -> None:
-        self._named, self._offset = named, offset
+        self._named = named
+        self._offset = offset
 
     def __call__(self, node: sp.Basic, binding: int = CHOICE) -> str:
         name = self._named(node)
@@ -180,7 +181,9 @@ class Printer:
             # What a step function switches off may be undefined or infinite there.
             rest = self._product([x for x in factors if x is not gate] or [sp.S.One])[0]
             return f"rt.where({self(gate.args[0], SUM)} < 0.0, 0.0, {self(gate)} * ({rest}))", ATOM
-        sign, above, below = "", [], []
+        sign = ""
+        above = []
+        below = []
         for factor in factors:
             if (name := self._named(factor)) is not None:
                 above.append(name)
@@ -205,7 +208,8 @@ class Printer:
         return f"{self(base, ATOM)}**{exponent if whole else self(exponent, ATOM)}"
 
     def _piecewise(self, branches: Sequence[Any]) -> Text:
-        text, few = "math.nan", len(branches) <= _BRANCHES
+        text = "math.nan"
+        few = len(branches) <= _BRANCHES
         form = "rt.where({when}, {value}, {rest})" if few else "{value} if {when} else {rest}"
         for value, when in reversed(branches):
             if when is sp.true:

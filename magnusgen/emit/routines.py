@@ -8,7 +8,7 @@ import sympy as sp
 from magnusgen.derive.expansion import Expansion, Pair
 from magnusgen.derive.features import Features
 from magnusgen.derive.integrals import ClosedForm
-from magnusgen.emit.blocks import Assignment, Block, Layout, Target, assigned, element
+from magnusgen.emit.bodies import Assignment, Body, Layout, Target, assigned, element
 from magnusgen.model.coefficients import Coefficient
 from magnusgen.model.symbols import Own
 
@@ -53,7 +53,7 @@ def integrals(
 ) -> list[str]:
     forms = {f"single[{j}] = ": form for j, form in enumerate(singles)}
     forms |= {f"double[{j}, {k}] = ": form for (j, k), form in doubles.items()}
-    return Block(layout).lines([(start, _guarded(form)) for start, form in forms.items()])
+    return Body(layout).lines([(start, _guarded(form)) for start, form in forms.items()])
 
 
 def _combination(
@@ -67,7 +67,7 @@ def _combination(
                 sums.setdefault(_target(array, at), []).append(expr * weight)
     arrays = {"L": f"Omega{order}", "D": f"D{order}", "f": f"f{order}"}
     targets = sorted(sums, key=lambda target: ("LDf".index(target[0]), target[1]))
-    return Block(layout, known=weights).lines(
+    return Body(layout, known=weights).lines(
         [(f"{element((arrays[array], at))} = ", sp.Add(*sums[array, at])) for array, at in targets]
     )
 

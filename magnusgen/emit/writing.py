@@ -14,22 +14,47 @@ from magnusgen.files import write_atomically
 from magnusgen.model.base import require_model
 from magnusgen.model.field import Field
 from magnusgen.model.system import System
-from magnusgen.runtime.model.stored import data_digest, data_file
+from magnusgen.runtime.module.stored import data_digest, data_file
 
 
 def generate(
     model: System | Field, path: str | os.PathLike[str], *, overwrite: bool = False, **options: Any
 ) -> Path:
-    """Write the model's module to `path`, and return that path.
+    """Write the model's module to a file, to be read, kept and imported.
 
-    Args:
-        overwrite: Whether to replace a file that magnusgen did not write.
-        **options: `order` (4, 2, 6), `method` ("magnus", "euler", "euler-balanced"), `integrals`
-            ("auto", "quadrature"), `exponential` (None, or Padé degrees `(p, q)`) and `forcing`
-            ("magnus", "midpoint"). The first value of each is its default.
+    Parameters
+    ----------
+    model : System or Field
+        What to write it for.
+    path : str or path
+        A file that ends in .py. Large constants go in a data file beside it.
+    overwrite : bool, default False
+        Whether to replace a file that magnusgen did not write.
+    **options
+        They choose the fixed step, and the first value of each is its default: `order` (4, 2, 6),
+        `method` ("magnus", "euler", "euler-balanced"), `integrals` ("auto", "quadrature"),
+        `exponential` (None, or Padé degrees `(p, q)`) and `forcing` ("magnus", "midpoint").
+
+    Returns
+    -------
+    pathlib.Path
+        The module's path.
+
+    Raises
+    ------
+    FileExistsError
+        If the file is someone else's, and `overwrite` is not given.
+    ModelError
+        If the model uses a function that cannot be compiled.
+
+    Examples
+    --------
+    >>> mg.generate(mg.System(-1, C=1), "decay.py").name
+    'decay.py'
     """
     require_model(model)
-    target, scheme = Path(path).expanduser(), Options.checked(**options)
+    target = Path(path).expanduser()
+    scheme = Options.checked(**options)
     if target.suffix != ".py" or target.is_dir():
         raise ValueError(f"{str(path)!r} cannot be a module; name a file that ends in .py")
     if target.exists() and not overwrite and not _is_ours(target):

@@ -102,7 +102,8 @@ def read(value: Any, label: str, bind: Bind, *, vector: bool = False) -> Coeffic
         value = Coefficient.of(value)
     elif not isinstance(value, Coefficient):
         value = _from_array(value, label)
-    entries, seen = {}, {}
+    entries = {}
+    seen = {}
     for (i, j), entry in value.entries.items():
         key = entry if isinstance(entry, sp.Basic) else (i, j)
         if key not in seen:

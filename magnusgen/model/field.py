@@ -25,16 +25,41 @@ SPACES = ("fd2", "spectral")
 class Field(Definition):
     """∂w/∂t = L w + f + noise, for a real field on a periodic box in 1 to 3 dimensions.
 
-    Args:
-        w: The field, as in `sympy.Function("w")(x, y)`.
-        L: An expression that is linear in `w` and its derivatives in space.
-        f: The forcing, in the coordinates, `t` and the parameters.
-        C: Each Fourier mode's variance ⟨|ŵ|²⟩, with numpy's `norm="forward"`. It may use `t`,
-            the parameters and the wavenumbers `k(x)`.
-        grid: `(length, points)` for each coordinate, in the order of the arrays' axes.
-        space: "fd2" (centred second-order differences) or "spectral".
-        params: A default value for every other symbol, keyed by the symbol or its name.
-        name: A name for messages and results.
+    Each argument can be read back as an attribute.
+
+    Parameters
+    ----------
+    w : sympy expression
+        The field, as in `sympy.Function("w")(x, y)`.
+    L : sympy expression
+        Linear in `w` and its derivatives in space.
+    f : sympy expression, optional
+        The forcing, in the coordinates, `t` and the parameters.
+    C : sympy expression
+        Each Fourier mode's variance ⟨|ŵ|²⟩, with numpy's `norm="forward"`. It may use `t`, the
+        parameters and the wavenumbers `k(x)`.
+    grid : dict
+        `(length, points)` for each coordinate, in the order of the arrays' axes.
+    space : {"fd2", "spectral"}
+        Centred second-order differences, or exact derivatives of each mode.
+    params : dict, optional
+        A default value for every other symbol, keyed by the symbol or its name.
+    name : str, default "field"
+        A name for messages and results.
+    **others
+        Refused, with a message that says what to give in their place.
+
+    Raises
+    ------
+    ModelError
+        If L is not linear in `w`, a symbol is undeclared, or C is not an even variance.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x", real=True)
+    >>> w = sp.Function("w")(x)
+    >>> mg.Field(w, w.diff(x, 2) - w, C=1 / (1 + mg.k(x) ** 2), grid={x: (10, 16)}).shape
+    (16,)
     """
 
     w: sp.Expr
@@ -88,16 +113,30 @@ class Field(Definition):
 
     @property
     def grid(self) -> dict[sp.Symbol, tuple[float, int]]:
+        """Each coordinate's (length, points)."""
         return {axis.coordinate: (axis.length, axis.points) for axis in self._axes}
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of points along each coordinate."""
         return tuple(axis.points for axis in self._axes)
 
     def to_system(self) -> System:
-        """The same field as a `System` on the flattened (C-order) grid.
+        """Return the same field as a system on the flattened (C-order) grid.
 
         Only this route takes coefficients that vary in space.
+
+        Returns
+        -------
+        System
+            It has a state for each point.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x", real=True)
+        >>> w = sp.Function("w")(x)
+        >>> mg.Field(w, w.diff(x, 2) - w, C=1, grid={x: (10, 4)}).to_system().n
+        4
         """
         return System(
             lattice.operator(self._terms, self._axes, self.space),
@@ -180,7 +219,8 @@ def _require_variance(variance: sp.Expr, defaults: Mapping[sp.Symbol, float]) ->
         return
     for size in (0.013, 0.37, 1.9, 23.0):
         values = {**defaults, t: 0.3, **{k: size * (1 + i / 3) for i, k in enumerate(wavenumbers)}}
-        here, there = value_of(variance, values), value_of(mirror, values)
+        here = value_of(variance, values)
+        there = value_of(mirror, values)
         if math.isfinite(here + there) and not math.isclose(here, there, rel_tol=1e-10):
             raise ModelError(
                 f"C = {variance} changes when k changes sign, and a real field has one variance "

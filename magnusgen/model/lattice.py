@@ -45,9 +45,12 @@ def fourier_symbol(orders: Orders, axes: Sequence[Axis], space: str) -> sp.Expr:
     """What a derivative multiplies the mode exp(i k·x) by."""
     product = sp.S.One
     for order, axis in zip(orders, axes, strict=True):
-        even, odd, dx = k(axis.coordinate), axis.odd, axis.spacing
+        even = k(axis.coordinate)
+        odd = axis.odd
+        dx = axis.spacing
         if space == "fd2":
-            even, odd = 2 * sp.sin(even * dx / 2) / dx, sp.sin(odd * dx) / dx
+            even = 2 * sp.sin(even * dx / 2) / dx
+            odd = sp.sin(odd * dx) / dx
         product *= (-(even**2)) ** (order // 2) * (sp.I * odd) ** (order % 2)
     return product
 
@@ -82,7 +85,8 @@ def _on_grid(
     """`expr` at every point, in C order, as a sum of expressions times vectors of numbers."""
     points = list(itertools.product(*[map(sp.Float, each.tolist()) for each in values.values()]))
     used = [i for i, symbol in enumerate(values) if symbol in expr.free_symbols]
-    symbols, known = list(values), {}
+    symbols = list(values)
+    known = {}
     vectors: dict[sp.Expr, np.ndarray] = {}
     for i, point in enumerate(points):
         key = tuple(point[j] for j in used)
@@ -127,7 +131,8 @@ def sampled(forcing: sp.Expr, axes: Sequence[Axis]) -> Coefficient:
 
 def covariance(variance: sp.Expr, axes: Sequence[Axis]) -> Coefficient:
     """⟨w(x) w(x')⟩ = Σ C_k cos k·(x − x')."""
-    size, shape = _size(axes), tuple(axis.points for axis in axes)
+    size = _size(axes)
+    shape = tuple(axis.points for axis in axes)
     spectra = _on_grid(variance, {k(axis.coordinate): axis.wavenumbers for axis in axes}, "C")
     if len(spectra) * size**2 > 5e7:
         raise ModelError(

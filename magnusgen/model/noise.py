@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import sympy as sp
 
-from magnusgen.errors import ModelError, unkeepable
+from magnusgen.errors import ModelError, balance_error
 from magnusgen.model.calculus import ROUGH, tidy
 from magnusgen.model.coefficients import Coefficient
 from magnusgen.model.symbols import t
@@ -107,4 +107,4 @@ def require_possible(drift: Coefficient, noise: Coefficient, kind: str, defaults
         spread = np.sqrt(np.diag(given))
         reach = np.abs(rates) @ spread
         if _is_indefinite(needed, reach * spread):
-            raise unkeepable(np.linalg.eigvalsh(needed)[0], "any time")
+            raise balance_error(np.linalg.eigvalsh(needed)[0], "any time")

@@ -117,8 +117,10 @@ def _is_right(found: sp.Expr, integrand: sp.Expr, s: sp.Symbol) -> bool:
     if integrand.has(Table) or integrand.is_polynomial(s):
         return True
     others = enumerate(sorted(integrand.free_symbols - {s}, key=str))
-    values, compared = {x: sp.Float(0.7 + 0.31 * i) for i, x in others}, 0
-    function, total = sp.lambdify(s, integrand.xreplace(values), "mpmath"), found.xreplace(values)
+    values = {x: sp.Float(0.7 + 0.31 * i) for i, x in others}
+    compared = 0
+    function = sp.lambdify(s, integrand.xreplace(values), "mpmath")
+    total = found.xreplace(values)
     for a, b in ((0.03, 0.41), (0.41, 2.3), (2.3, 7.9), (-3.7, -0.2)):
         with suppress(TypeError, ZeroDivisionError):
             exact, error = mpmath.quad(function, mpmath.linspace(a, b, 9), error=True, maxdegree=4)

@@ -26,7 +26,9 @@ def read_outputs(outputs: Any, bind: Bind) -> dict[str, sp.Expr]:
 
 
 def affine(outputs: Mapping[str, sp.Expr], states: Sequence[sp.Symbol]) -> Affine:
-    places, gains, offsets = {state: j for j, state in enumerate(states)}, {}, {}
+    places = {state: j for j, state in enumerate(states)}
+    gains = {}
+    offsets = {}
     for i, (name, expr) in enumerate(outputs.items()):
         used = expr.free_symbols & places.keys()
         tests = [*expr.atoms(sp.Rel, sp.Integral), *(expr.atoms(*ROUGH) - expr.atoms(sp.Piecewise))]

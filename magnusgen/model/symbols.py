@@ -20,7 +20,23 @@ h = Own("h", positive=True)
 
 
 def k(coordinate: sp.Symbol | str) -> sp.Symbol:
-    """The wavenumber, 2π·m/length, that goes with a field's coordinate. For use in its C."""
+    """Return the wavenumber, 2π·m/length, that goes with a field's coordinate.
+
+    Parameters
+    ----------
+    coordinate : sympy.Symbol or str
+        A coordinate of the grid.
+
+    Returns
+    -------
+    sympy.Symbol
+        For use in the field's C.
+
+    Examples
+    --------
+    >>> 1 / (1 + mg.k("x") ** 2)
+    1/(k_x**2 + 1)
+    """
     if not isinstance(coordinate, sp.Symbol | str):
         raise TypeError(f"k takes a coordinate of the grid, as in k(x), not {coordinate!r:.60}")
     return Wavenumber(f"k_{getattr(coordinate, 'name', coordinate)}", real=True)

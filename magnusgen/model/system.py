@@ -30,22 +30,52 @@ DISPLAYED = 12  # Larger matrices are not written out.
 
 
 class System(Definition):
-    """dz = (L z + f) dt + Q dW. It is immutable, and checked when made.
+    """The system dz = (L z + f + force) dt + Q dW. It is immutable, and checked when made.
 
-    Args:
-        L: The n×n drift matrix, in `t` and the parameters.
-        f: The forcing, of length n.
-        C: The covariance that the system keeps once it has it.
-        Q: The n×m noise matrix, in place of C.
-        QQT: The product Q Qᵀ, in place of either. With none of the three it is an ODE.
-        params: A default value for every other symbol, keyed by the symbol or its name.
-        states: Names or symbols for the components.
-        name: A name for messages and results.
-        force: A term added to the drift, of length n, which may be nonlinear in the states.
-        observables: Named expressions in the states, and in integrals `Integral(expr, t)`.
-        until: An inequality in the states; a path stops when it first holds.
-        outputs: What is measured, by name: expressions that are affine in the states.
-        R: The covariance of their errors: one variance, one for each, or a matrix.
+    Entries are numbers, or sympy expressions in `t` and the parameters. Each argument can be read
+    back as an attribute.
+
+    Parameters
+    ----------
+    L : matrix, shape (n, n)
+        The drift matrix.
+    f : vector, shape (n,), optional
+        The forcing.
+    C : matrix, shape (n, n), optional
+        The covariance that the system keeps once it has it. The noise is whatever does that.
+    Q : matrix, shape (n, m), optional
+        The noise matrix, in place of C.
+    QQT : matrix, shape (n, n), optional
+        The product Q Qᵀ, in place of either. With none of the three, the system is an ODE.
+    params : dict, optional
+        A default value for every other symbol, keyed by the symbol or its name.
+    states : sequence of str or sympy.Symbol, optional
+        The components of z.
+    name : str, default "system"
+        A name for messages and results.
+    force : vector, shape (n,), optional
+        A term added to the drift, which may be nonlinear in the states.
+    observables : dict, optional
+        Named expressions in the states, and in integrals along the path, `Integral(expr, t)`.
+    until : sympy inequality, optional
+        A path stops when this first holds.
+    outputs : dict, optional
+        What is measured, by name: expressions that are affine in the states.
+    R : scalar, vector or matrix, optional
+        The covariance of the outputs' errors: one variance, one for each, or a matrix.
+
+    Raises
+    ------
+    ModelError
+        If shapes disagree, a symbol is undeclared, or no noise can keep C.
+
+    Examples
+    --------
+    >>> gamma = sp.Symbol("gamma", positive=True)
+    >>> stiffness = 1 + sp.cos(mg.t) / 2
+    >>> trap = mg.System([[0, 1], [-stiffness, -gamma]], Q=[[0], [1]], params={gamma: 0.3})
+    >>> trap.n
+    2
     """
 
     states: tuple[sp.Symbol, ...]
@@ -86,9 +116,13 @@ class System(Definition):
         states = None if states is None else listed(states)
         scope = Scope(params, states or (), "state")
         names = [state.name for state in scope.variables()]
-        L, f, force = _named(L, names, "L"), _named(f, names, "f"), _named(force, names, "force")
-        linear, free = partial(scope.bind, variables=_LINEAR), partial(scope.bind, variables=None)
-        drift, nonlinear = read(L, "L", linear), observables or not (force is None is until)
+        L = _named(L, names, "L")
+        f = _named(f, names, "f")
+        force = _named(force, names, "force")
+        linear = partial(scope.bind, variables=_LINEAR)
+        free = partial(scope.bind, variables=None)
+        drift = read(L, "L", linear)
+        nonlinear = observables or not (force is None is until)
         n = drift.shape[0]
         if drift.shape != (n, n):
             raise ModelError(f"L has shape {drift.shape}; it must be square, a row for each state")
@@ -129,34 +163,42 @@ class System(Definition):
 
     @property
     def L(self) -> sp.ImmutableMatrix:
+        """The drift matrix, of shape (n, n)."""
         return self._drift.matrix
 
     @property
     def f(self) -> sp.ImmutableMatrix:
+        """The forcing, of shape (n, 1)."""
         return self._forcing.matrix
 
     @property
     def C(self) -> sp.ImmutableMatrix | None:
+        """The covariance that the system keeps, or None if the noise was given otherwise."""
         return self._noise.matrix if self._noise_kind == "C" else None
 
     @property
     def Q(self) -> sp.ImmutableMatrix | None:
+        """The noise matrix, of shape (n, m), or None if the noise was given otherwise."""
         return self._noise.matrix if self._noise_kind == "Q" else None
 
     @property
     def QQT(self) -> sp.ImmutableMatrix | None:
+        """The product Q Qᵀ, or None if the noise was given otherwise."""
         return self._noise.matrix if self._noise_kind == "QQT" else None
 
     @property
     def force(self) -> sp.ImmutableMatrix | None:
+        """The nonlinear part of the drift, of shape (n, 1), or None."""
         return self._force.matrix if self._force else None
 
     @property
     def observables(self) -> Mapping[str, sp.Expr]:
+        """The observables' expressions, by name."""
         return MappingProxyType(self._observables)
 
     @property
     def outputs(self) -> Mapping[str, sp.Expr]:
+        """The measured expressions, by name."""
         return MappingProxyType(self._outputs)
 
     @property
@@ -173,12 +215,37 @@ class System(Definition):
 
     @property
     def R(self) -> sp.ImmutableMatrix | None:
+        """The covariance matrix of the outputs' errors, or None if they are exact."""
         return self._errors.matrix if self._errors else None
 
     def transform(
         self, R: Any, *, params: Mapping[Any, Any] | None = None, name: str | None = None
     ) -> "System":
-        """The same process in the frame z̃ = R(t) z. `params` adds those that only R uses."""
+        """Return the same process in the frame z̃ = R(t) z.
+
+        Parameters
+        ----------
+        R : matrix, shape (n, n)
+            An invertible matrix, continuous in `t`.
+        params : dict, optional
+            Defaults for the parameters that only R uses.
+        name : str, optional
+            By default, this system's.
+
+        Returns
+        -------
+        System
+
+        Raises
+        ------
+        ModelError
+            If R is singular, or jumps.
+
+        Examples
+        --------
+        >>> mg.System(-3).transform([[sp.exp(mg.t)]]).L
+        Matrix([[-2]])
+        """
         merged = {symbol.name: (symbol, value) for symbol, value in self.params.items()}
         merged |= {name_of(key): (key, value) for key, value in (params or {}).items()}
         defaults = dict(merged.values())
@@ -233,6 +300,7 @@ class System(Definition):
 
 
 def listed(states: Any) -> list[Any]:
+    """Return the states as a list, whether they came as one, a sequence or a matrix."""
     if isinstance(states, sp.MatrixExpr):
         return list(states.as_explicit())
     if isinstance(states, str | sp.Expr):

@@ -23,7 +23,9 @@ class Signal(sp.AtomicExpr):
 
     def __new__(cls, name: str, pieces: Pieces, awaited: tuple[str, int] | None = None) -> "Signal":
         signal = super().__new__(cls)
-        signal.name, signal.pieces, signal.awaited = name, pieces, awaited
+        signal.name = name
+        signal.pieces = pieces
+        signal.awaited = awaited
         signal.digest = hashlib.sha256(pieces.stored().tobytes() + b"?" * bool(awaited)).hexdigest()
         return signal
 
@@ -57,7 +59,8 @@ class Table(sp.Function):
 
     @classmethod
     def eval(cls, signal: Signal, order: sp.Integer, x: sp.Expr) -> sp.Expr | None:
-        (knots, terms, smooth), (first, last) = signal.pieces, signal.span
+        (knots, terms, smooth) = signal.pieces
+        (first, last) = signal.span
         if not x.is_number or order > smooth or signal.awaited:
             return None
         at = min(max(float(x), first), last)
@@ -88,12 +91,34 @@ class Table(sp.Function):
 def table(
     times: Any = None, values: Any = None, kind: str = "linear", *, name: str | None = None
 ) -> sp.Expr:
-    """A measured signal as a function of `t`, for use in any expression.
+    """Return a measured signal as a function of `t`, for use in any expression.
 
-    `kind` is "linear", "step" (each value holds until the next time) or "cubic" (a not-a-knot
-    spline). A repeated time is a jump.
-    `name` appears in messages; by default it is that of a pandas column.
-    With only a name, the data come with each call, as `signals={name: (times, values)}`.
+    Parameters
+    ----------
+    times : array_like, shape (points,), optional
+        In order. A repeated time is a jump.
+    values : array_like, shape (points,), optional
+        The signal at those times.
+    kind : {"linear", "step", "cubic"}
+        With "step", each value holds until the next time. "cubic" is a not-a-knot spline.
+    name : str, optional
+        For messages; by default, that of a pandas column. Given only a name, the data come with
+        each call, as `signals={name: (times, values)}`.
+
+    Returns
+    -------
+    sympy.Expr
+
+    Raises
+    ------
+    ModelError
+        If the times are out of order, a value is not finite, or the lengths differ.
+
+    Examples
+    --------
+    >>> ramp = mg.table([0, 2], [10, 20])
+    >>> float(ramp.subs(mg.t, 1))
+    15.0
     """
     awaited = times is None and values is None
     if awaited and not name:

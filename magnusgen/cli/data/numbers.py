@@ -61,7 +61,8 @@ def likely_mark(columns: Iterable[Column], delimiter: str) -> str | None:
 
 def numbers(column: Column, given: str | None, likely: str | None) -> np.ndarray:
     """A mark is taken to group thousands only if the user says so, or the cell itself shows it."""
-    mark, values = given or _evident_mark(column) or likely, np.full(len(column.cells), np.nan)
+    mark = given or _evident_mark(column) or likely
+    values = np.full(len(column.cells), np.nan)
     for k, cell in enumerate(column.cells):
         if mark == "." and cell.replace(".", "", 1).removeprefix("-").isdecimal():
             values[k] = float(cell)
@@ -71,7 +72,8 @@ def numbers(column: Column, given: str | None, likely: str | None) -> np.ndarray
 
 
 def _number(column: Column, k: int, mark: str | None, sure: bool) -> float:
-    cell, marks = column.cells[k].translate(_PLAIN), _marks(column.cells[k])
+    cell = column.cells[k].translate(_PLAIN)
+    marks = _marks(column.cells[k])
     if not marks:
         raise column.error(k, "is not a number; correct it, or leave the cell empty")
     grouped = any(x in cell for x in _OTHER if x != mark)

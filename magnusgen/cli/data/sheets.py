@@ -85,14 +85,16 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 def _header(content: bytes, wanted: Wanted) -> tuple[str, str, int, list[str]]:
     """The text, its delimiter, and the number and cells of the line that has most of the names."""
-    best, most = ("", ",", 0, list[str]()), (-1, 0)
+    best = ("", ",", 0, list[str]())
+    most = (-1, 0)
     for text in _texts(content):
         lines = list(itertools.islice(io.StringIO(text[: 10**6], newline=None), _TITLE))
         for delimiter, (number, line) in itertools.product(_DELIMITERS, enumerate(lines, 1)):
             for _, cells in _records(line[:100_000], delimiter):
                 count = len(_places(cells, wanted))
                 if (score := (count, len(cells) > 1 and delimiter != " ")) > most:
-                    best, most = (text, delimiter, number, cells), score
+                    best = (text, delimiter, number, cells)
+                    most = score
         if most[0] == len(wanted):
             break
     return best

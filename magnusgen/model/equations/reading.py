@@ -9,7 +9,7 @@ import sympy as sp
 from magnusgen.errors import ModelError
 from magnusgen.labelled import is_table, name_of
 from magnusgen.model.equations import reduction
-from magnusgen.model.equations.reduction import Variables
+from magnusgen.model.equations.reduction import StateVariables
 from magnusgen.model.equations.terms import WhiteNoise, complex_parts
 from magnusgen.model.equations.unknowns import Unknowns
 from magnusgen.model.expressions import sympified
@@ -50,7 +50,8 @@ def _split_parameters(params: Any) -> tuple[Any, dict[str, sp.Expr]]:
     """A parameter with a complex default becomes two."""
     if not (isinstance(params, Mapping) or is_table(params)):
         return params, {}
-    kept, split = dict[Any, Any](), {}
+    kept = dict[Any, Any]()
+    split = {}
     for key, value in params.items():
         if isinstance(value, complex | np.complexfloating) or (
             isinstance(value, sp.Expr) and value.has(sp.I)
@@ -63,7 +64,7 @@ def _split_parameters(params: Any) -> tuple[Any, dict[str, sp.Expr]]:
     return kept, split
 
 
-def _variables(unknowns: Unknowns, states: Any, noise_given: list[str]) -> Variables:
+def _variables(unknowns: Unknowns, states: Any, noise_given: list[str]) -> StateVariables:
     noises = list(sp.ordered(set().union(*[x.atoms(WhiteNoise) for x in unknowns.laws.values()])))
     for noise in noises:
         if noise_given:
@@ -72,7 +73,7 @@ def _variables(unknowns: Unknowns, states: Any, noise_given: list[str]) -> Varia
             raise ModelError(
                 f"the noise {noise.args[0].name!r} is both real and complex; rename one"
             )
-    variables = Variables(
+    variables = StateVariables(
         unknowns.states(None if states is None else listed(states)),
         [unknowns.symbol(name, order) for name, order in unknowns.orders.items()],
         {noise: sp.Dummy(real=True) for noise in noises},
@@ -105,13 +106,35 @@ def _translated(options: Mapping[str, Any], translate: Translate) -> dict[str, A
 
 
 def equations(laws: Any, *, states: Any = None, **options: Any) -> System:
-    """The `System` that obeys these equations of motion.
+    """Return the system that obeys these equations of motion.
 
-    Args:
-        laws: An `Eq`, or an expression that equals 0; or a list or Matrix of them. The unknowns are
-            the undefined functions of t, and `noise` gives white noise.
-        states: The unknowns in the order wanted; by default, that of their names.
-        options: Those of `System`. Its expressions may use the unknowns and their derivatives.
+    Parameters
+    ----------
+    laws : sympy.Eq or expression, or a list or Matrix of them
+        An expression is taken to equal 0. The unknowns are the undefined functions of `t`, and
+        `noise` gives white noise.
+    states : sequence, optional
+        The unknowns in the order wanted; by default, that of their names.
+    **options
+        Those of `System`. Their expressions may use the unknowns and their derivatives.
+
+    Returns
+    -------
+    System
+
+    Raises
+    ------
+    ModelError
+        If the equations do not determine the highest derivatives, or a noise is not additive.
+
+    Examples
+    --------
+    >>> x = sp.Function("x")(mg.t)
+    >>> model = mg.equations(sp.Eq(x.diff(mg.t, 2), -4 * x - x.diff(mg.t) + mg.noise("w")))
+    >>> model.states
+    (x, x_dot)
+    >>> model.L.tolist()
+    [[0, 1], [-4, -1]]
     """
     for name in options.keys() & {"L", "f", "force"}:
         raise TypeError(f"equations finds {name} itself; write its terms in the equations")

@@ -22,7 +22,7 @@ class Row(NamedTuple):
     terms: Terms  # whose sum is 0
 
 
-class Variables(NamedTuple):
+class StateVariables(NamedTuple):
     states: list[sp.Symbol]
     highest: list[sp.Symbol]
     noises: dict[sp.Expr, sp.Symbol]
@@ -32,7 +32,7 @@ class Variables(NamedTuple):
         return {*self.states, *self.highest, *self.noises.values()}
 
 
-def _fault(product: sp.Expr, variables: Variables) -> str | None:
+def _fault(product: sp.Expr, variables: StateVariables) -> str | None:
     """Why a term that is not linear cannot go to the force."""
     used = product.free_symbols
     noisy = not used.isdisjoint(variables.noises.values())
@@ -50,8 +50,9 @@ def _fault(product: sp.Expr, variables: Variables) -> str | None:
     return None
 
 
-def real_rows(label: str, law: sp.Expr, variables: Variables) -> list[Row]:
-    rows, every = [], variables.all
+def real_rows(label: str, law: sp.Expr, variables: StateVariables) -> list[Row]:
+    rows = []
+    every = variables.all
     for part in complex_parts(law.xreplace(variables.noises)):
         terms = collected(part, every)
         if any(_fault(x, variables) for x in terms.keys() - every - {1}):
@@ -132,8 +133,9 @@ def require_inertia(rows: list[Row], highest: list[sp.Symbol], system: System) -
         )
 
 
-def matrices(rates: list[Terms], variables: Variables) -> dict[str, Any]:
-    every, noises = variables.all, list(variables.noises.values())
+def matrices(rates: list[Terms], variables: StateVariables) -> dict[str, Any]:
+    every = variables.all
+    noises = list(variables.noises.values())
 
     def matrix(columns: list[sp.Expr]) -> sp.SparseMatrix:
         places = {x: j for j, x in enumerate(columns)}

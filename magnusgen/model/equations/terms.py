@@ -33,7 +33,25 @@ class WhiteNoise(sp.Function):
 
 
 def noise(name: str, complex: bool = False) -> sp.Expr:
-    """Unit white noise, E|dW|² = dt, for `equations`. One name is one noise, wherever it stands."""
+    """Return unit white noise, ⟨ξ(t) ξ(t′)⟩ = δ(t − t′), for use in `equations`.
+
+    Parameters
+    ----------
+    name : str
+        Noises of the same name are the same, and others are independent.
+    complex : bool, default False
+        Whether it is complex. Then ⟨ξ(t) ξ(t′)*⟩ = δ(t − t′), half of it in each part.
+
+    Returns
+    -------
+    sympy.Expr
+
+    Examples
+    --------
+    >>> x = sp.Function("x")(mg.t)
+    >>> mg.equations(sp.Eq(x.diff(mg.t), -x + 3 * mg.noise("w"))).Q
+    Matrix([[3]])
+    """
     if not isinstance(name, str) or not name:
         raise TypeError(f"noise takes a name, as in noise('xi'), not {name!r:.60}")
     whole, real, imaginary = (WhiteNoise(Str(name), Str(part), t) for part in ("", "_re", "_im"))

@@ -2,25 +2,26 @@
 
 import numpy as np
 
-from magnusgen.runtime.call.checked import Spread
-from magnusgen.runtime.model import failures
+from magnusgen.runtime.arguments.starts import StartCovariance
+from magnusgen.runtime.module.failures import require_no_overflow
 from magnusgen.runtime.native.arrays import Array
-from magnusgen.runtime.transitions.fields.rates import Rates
+from magnusgen.runtime.transitions.fields.rates import ModeRates
 
 
-def start_spectrum(rates: Rates, cov0: Spread, edges: Array) -> Array:
+def start_spectrum(rates: ModeRates, cov0: StartCovariance, edges: Array) -> Array:
+    """Return the variance of each held mode at the first edge."""
     if isinstance(cov0, str):
         return rates.variance(edges[:1])[0]
     return np.zeros(rates.modes.count) if cov0 is None else cov0
 
 
 @np.errstate(all="ignore")
-def carried(edges: Array, start: Array, factors: Array, gains: Array) -> Array:
-    """x at every edge, along the last axis but one, where x ← factor·x + gain."""
+def carry_modes(edges: Array, start: Array, factors: Array, gains: Array) -> Array:
+    """Return x at every edge, along the last axis but one, where x ← factors[k]·x + gains[k]."""
     out = np.empty((*start.shape[:-1], len(edges), start.shape[-1]), start.dtype)
     out[..., 0, :] = start
     for k in range(len(edges) - 1):
         out[..., k + 1, :] = factors[k] * out[..., k, :] + gains[k]
     if not np.isfinite(out[..., -1, :]).all():
-        raise failures.overflow(failures.first_overflow(edges, np.moveaxis(out, -2, 0)))
+        require_no_overflow(edges, np.moveaxis(out, -2, 0))
     return out

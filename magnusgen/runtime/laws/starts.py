@@ -2,28 +2,33 @@
 
 import numpy as np
 
-from magnusgen.runtime.call.checked import Spread
-from magnusgen.runtime.laws.settled.cycles import cycle
-from magnusgen.runtime.laws.settled.steady import Law, steady
-from magnusgen.runtime.model import abi, failures
-from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.arguments.starts import StartCovariance
+from magnusgen.runtime.laws.stationary.cycles import find_cycle
+from magnusgen.runtime.laws.stationary.law import StationaryLaw, stationary_law_at
+from magnusgen.runtime.module.failures import failure, noise_at
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.module.status import NOT_FINITE
 from magnusgen.runtime.native.arrays import Array
-from magnusgen.runtime.plan.periods import ALL
+from magnusgen.runtime.plan.periods import WHOLE_MODEL
+
+_STATIONARY_RTOL = 1e-9  # a tenth of the default, so that the start adds no error to a run
 
 
-def steady_start(model: Model, values: Array, t: float) -> Law:
-    mean, cov, report, rtol = steady(cycle(model, values, None, 1e-9, ALL), np.array([t]))
-    return Law(mean[:, 0].copy(), cov[:, 0].copy(), report, rtol)
+def stationary_start(model: Model, values: Array, t: float) -> StationaryLaw:
+    """Return the stationary law at time t, for each row of parameter values."""
+    cycle = find_cycle(model, values, None, _STATIONARY_RTOL, WHOLE_MODEL)
+    law = stationary_law_at(cycle, np.array([t]))
+    return law._replace(mean=law.mean[:, 0].copy(), cov=law.cov[:, 0].copy())
 
 
-def start_covariances(model: Model, values: Array, cov0: Spread, t: float) -> Array:
-    """The starting covariance for each row of parameter values."""
+def start_covariances(model: Model, values: Array, cov0: StartCovariance, t: float) -> Array:
+    """Return the starting covariance at time t, for each row of parameter values."""
     if not isinstance(cov0, str):
         return np.full((len(values), model.n, model.n), 0.0 if cov0 is None else cov0)
     if cov0 == "steady":
-        return steady_start(model, values, t).cov
-    stack = np.array([failures.evaluated(model, "noise", model.vector(row), t) for row in values])
+        return stationary_start(model, values, t).cov
+    stack = np.array([noise_at(model, model.vector(row), t) for row in values])
     for row, c in zip(values, stack, strict=True):
         if not np.isfinite(c).all():
-            raise failures.failure(abi.NOT_FINITE, t, model, model.vector(row))
+            raise failure(NOT_FINITE, t, model, model.vector(row))
     return stack[:, : model.n, : model.n].copy()

@@ -1,1 +1,4 @@
-"""Tools for compiled code, which know nothing of models."""
+"""Tools for compiled code, which know nothing of models.
+
+This is the only folder that uses numba's internals or llvmlite.
+"""

@@ -11,18 +11,19 @@ import numba
 import numpy as np
 
 from magnusgen.runtime.native.cache import MachineCodeCache
-from magnusgen.runtime.native.intrinsics import Type
-from magnusgen.runtime.native.parts import part
-from magnusgen.runtime.native.waiting import compiling
+from magnusgen.runtime.native.inner import inner_function
+from magnusgen.runtime.native.intrinsics import Type, traced_as
+from magnusgen.runtime.native.waiting import announcing_compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Dispatcher = Any
-_SCALARS = {float: numba.float64, int: numba.int64, np.uint64: numba.uint64}
+Dispatcher = Any  # numba's wrapper of a function, which compiles it for each set of types
+_SCALAR_TYPES = {float: numba.float64, int: numba.int64, np.uint64: numba.uint64}
 
 
 def _options(
     *, from_python: bool = False, fastmath: tuple[str, ...] = (), inline: bool = False
 ) -> dict[str, object]:
+    """Return numba's options for a kernel."""
     return {
         "nogil": from_python,
         "no_cpython_wrapper": not from_python,
@@ -35,37 +36,50 @@ def _options(
     }
 
 
-def compiled(function: Callable[..., object], from_python: bool) -> Dispatcher:
-    """`function` as machine code that is cached by its content and its qualified name."""
+def cached_dispatcher(function: Callable[..., object], from_python: bool) -> Dispatcher:
+    """Wrap a function so that its machine code is cached by its content and qualified name."""
     dispatcher = numba.njit(**_options(from_python=from_python))(function)
     dispatcher._cache = MachineCodeCache(function, f"{function.__qualname__}{from_python}")
-    dispatcher.compile = compiling(function.__module__)(dispatcher.compile)
+    dispatcher.compile = announcing_compilation(function.__module__)(dispatcher.compile)
     return dispatcher
 
 
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls. It releases the GIL."""
-    return compiled(function, from_python=True)
+    return cached_dispatcher(function, from_python=True)
 
 
 def addressed(function: Function) -> Function:
     """Compile a kernel that others call by its address, so that it is compiled only if needed."""
-    return compiled(function, from_python=False)
+    return cached_dispatcher(function, from_python=False)
 
 
 def kernel(function: Function) -> Function:
     """Compile a kernel that only other kernels call."""
-    return part(function, _options())
+    return inner_function(function, _options())
 
 
 def summing_kernel(function: Function) -> Function:
-    """Like `kernel`, but sums may be reordered so that they vectorise."""
-    return part(function, _options(fastmath=("contract", "reassoc")))
+    """Compile a `kernel` whose sums may be reordered, so that they vectorise."""
+    return inner_function(function, _options(fastmath=("contract", "reassoc")))
 
 
 def inlined(function: Function) -> Function:
-    """Compile a helper that must melt into its caller's loop. Its own loops have fixed lengths."""
-    return part(function, _options(inline=True))
+    """Compile a helper into its caller's loop. Its own loops must have fixed lengths."""
+    return inner_function(function, _options(inline=True))
+
+
+def shared(function: Function) -> Function:
+    """Mark a formula that kernels inline and that traced code runs on lanes.
+
+    It may use plain arithmetic and `native.operations`, and must not branch on its numbers.
+    """
+    return traced_as(function)(inlined(function))
+
+
+def shared_kernel(function: Function) -> Function:
+    """Mark a `shared` formula with loops over matrices, which traced code unrolls."""
+    return traced_as(function)(kernel(function))
 
 
 def jitted(function: Function) -> Function:
@@ -74,20 +88,21 @@ def jitted(function: Function) -> Function:
 
 
 def numba_type(annotation: Any) -> Type:
-    """What an annotation stands for in compiled code."""
+    """Return the type that an annotation stands for in compiled code."""
     if hasattr(annotation, "__metadata__"):
         return annotation.__metadata__[0]
-    return _SCALARS.get(annotation) or annotation.numba_type
+    return _SCALAR_TYPES.get(annotation) or annotation.numba_type
 
 
-def argument_kinds(dispatcher: Dispatcher) -> tuple[object, ...]:
+def argument_annotations(dispatcher: Dispatcher) -> tuple[object, ...]:
+    """Return the annotations of a kernel's arguments, in order."""
     annotations = dispatcher.py_func.__annotations__
     return tuple(kind for name, kind in annotations.items() if name != "return")
 
 
-def address(dispatcher: Dispatcher) -> int:
-    """Where the machine code starts, for arguments of the types that they are annotated with."""
-    arguments = tuple(map(numba_type, argument_kinds(dispatcher)))
+def address_of(dispatcher: Dispatcher) -> int:
+    """Compile a kernel for the types in its annotations, and return where its code starts."""
+    arguments = tuple(map(numba_type, argument_annotations(dispatcher)))
     dispatcher.compile(arguments)
     result = dispatcher.overloads[arguments]
     return int(result.library.get_pointer_to_function(result.fndesc.mangled_name))

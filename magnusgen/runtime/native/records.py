@@ -16,10 +16,12 @@ from numba.extending import (
     typeof_impl,
 )
 
+from magnusgen.runtime.native.arrays import FLOAT_BYTES
 from magnusgen.runtime.native.intrinsics import Builder, Context, Lowered, Type, Value, intrinsic
 from magnusgen.runtime.native.jit import numba_type
 
-Members = TypeVar("Members")
+_Instance = TypeVar("_Instance")
+_C_TYPES = {int: ctypes.c_int64, float: ctypes.c_double}
 
 
 class Record(ctypes.Structure):
@@ -30,24 +32,23 @@ class Record(ctypes.Structure):
 
     @property
     def data(self) -> Self:
-        """Where numba looks for a record's buffer."""
+        """The record's buffer, under the name by which numba looks for it."""
         return self
 
 
-def record(cls: type[Members]) -> type[Members]:
+def record(cls: type[_Instance]) -> type[_Instance]:
     """Lay out a `Record` by its annotations."""
-    kinds = {int: ctypes.c_int64, float: ctypes.c_double}
     structure: Any = cls
     structure._fields_ = [
-        (name, kinds.get(kind) or np.ctypeslib.as_ctypes_type(kind.__metadata__[0]))
+        (name, _C_TYPES.get(kind) or np.ctypeslib.as_ctypes_type(kind.__metadata__[0]))
         for name, kind in cls.__annotations__.items()
     ]
     structure.dtype = np.dtype(structure._fields_, align=True)
     # Numba's own name for the type lists every field, in every symbol. Unless the renamed type is
     # interned, code from the cache has a twin of it, and each call goes through the compiler.
-    kind = object.__new__(types.Record)
-    vars(kind).update(vars(numba.from_dtype(structure.dtype)), name=cls.__name__)
-    structure.numba_type = types.Record._intern(kind)
+    renamed = object.__new__(types.Record)
+    vars(renamed).update(vars(numba.from_dtype(structure.dtype)), name=cls.__name__)
+    structure.numba_type = types.Record._intern(renamed)
     typeof_impl.register(cls)(lambda value, context: structure.numba_type)
     return cls
 
@@ -59,11 +60,11 @@ def _typeof_class(cls: type[Record], context: Context) -> Type:
 
 @intrinsic
 def local(typing: Context, cls: Type) -> Lowered:
-    """A zeroed record of that class, which lasts until the kernel returns."""
+    """local(cls) is a zeroed record of that class, which lasts until the kernel returns."""
 
     def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
         pointer = cgutils.alloca_once(builder, context.get_data_type(cls.instance_type))
-        pointer.align = 8
+        pointer.align = FLOAT_BYTES
         return pointer
 
     return cls.instance_type(cls), lower
@@ -78,26 +79,32 @@ class Reference(types.Type):
 
     @property
     def key(self) -> Type:
+        """What numba compares to tell two such types apart."""
         return self.target
 
 
 def reference_to(cls: type) -> Reference:
-    """The type of a named tuple with annotated members, after `by_reference`."""
+    """Return the type that a named tuple with annotated members has after `by_reference`."""
     members = [numba_type(kind) for kind in cls.__annotations__.values()]
     return Reference(types.BaseTuple.from_types(members, cls))
 
 
 @register_model(Reference)
-class _Pointer(models.PrimitiveModel):
+class _ReferenceLayout(models.PrimitiveModel):
+    """A reference in machine code."""
+
     def __init__(self, manager: Context, kind: Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
 
 
 @infer_getattr
-class _Members(AttributeTemplate):
+class _ReferenceAttributes(AttributeTemplate):
+    """Tells numba the types of a reference's attributes."""
+
     key = Reference
 
     def generic_resolve(self, kind: Reference, name: str) -> Type:
+        """Return the attribute's type, or None if there is no such attribute."""
         return dict(zip(kind.target.fields, kind.target, strict=True)).get(name)
 
 
@@ -108,7 +115,7 @@ def _member(context: Context, builder: Builder, kind: Reference, at: Value, name
 
 @intrinsic
 def by_reference(typing: Context, members: Type) -> Lowered:
-    """The tuple, for as long as the calling function keeps it."""
+    """by_reference(members) points to a named tuple, until the calling function returns."""
 
     def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
         return cgutils.alloca_once_value(builder, values[0])

@@ -1,1 +1,1 @@
-"""The second stage: where a run's gaps, steps and pieces lie in time."""
+"""The second stage: where a run's intervals, pieces and steps lie in time."""

@@ -1,97 +1,109 @@
-"""The period of a model's coefficients, for each row of parameter values."""
+"""The period of a model's coefficients, for each row of parameter values.
+
+The routine `periodicity` writes a pair of numbers for each way in which they depend on time, and
+`Model.periodicity` gives each pair's kind and the coefficient that it comes from. The first number
+is a tone's frequency or a switch's time; a drift, which never repeats, has none. The second is
+nonzero if that dependence is present, for these parameters and at this time.
+"""
 
 import math
-from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache
-from types import CodeType
 from typing import NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.model.model import Model
-from magnusgen.runtime.model.traceable import in_lanes
-from magnusgen.runtime.native.arrays import Array, distinct, writable
-from magnusgen.runtime.native.cache import code_digest
+from magnusgen.runtime.module.in_lanes import RoutineCodes
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.native.arrays import Array, distinct_rows, writable
 from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.native.tracing.compiling import run_traced
 from magnusgen.runtime.native.tracing.control import loop
 from magnusgen.runtime.native.tracing.memory import Memory
 
-# How much of the model must repeat: L, the noise too, or f as well.
-DRIFT, NOISE, ALL = range(3)
-_MOST_CYCLES = 4096  # of the slowest tone in a period
+# How much of the model must repeat.
+DRIFT_ONLY = 0
+DRIFT_AND_NOISE = 1
+WHOLE_MODEL = 2
+
+_MOST_CYCLES = 4096  # of the slowest tone in a period; with more, any ratio would seem rational
+_LARGEST_RATIO = 1e9  # of two tones, past which floats cannot show whether it is whole
 
 
-@dataclass(frozen=True)
-class _Facts:
-    parameters: int
-    digest: str
-    code: CodeType = field(repr=False, compare=False)
-
-
-def _tabulate(facts: _Facts, values: Memory, times: Memory, out: Memory) -> None:
-    (routine,) = in_lanes([facts.code], None, None).values()
+def _tabulate(facts: tuple[RoutineCodes, int], values: Memory, times: Memory, out: Memory) -> None:
+    """Trace the routine, for each row of `values` at its own time."""
+    codes, parameters = facts
+    routine = codes.in_lanes(None, None)["periodicity"]
     for row in loop(times.shape[0]):
-        p, found = values + row * facts.parameters, dict[int, object]()
-        routine(times[row], [p[k] for k in range(facts.parameters)], found)
-        (out + row * len(found)).write(np.array([*found.values()], object))
+        p = values + row * parameters
+        written: dict[int, object] = {}
+        routine(times[row], [p[k] for k in range(parameters)], written)
+        (out + row * len(written)).write(np.array([*written.values()], object))
 
 
-class Rhythm(NamedTuple):
-    """Each has a row for each row of parameter values."""
+class TimeDependence(NamedTuple):
+    """How the coefficients depend on time. The first axis runs over rows of parameter values."""
 
     tones: Array  # frequencies
-    sounding: Array  # whether each tone has an amplitude
+    present: Array  # whether each tone has an amplitude
     switches: Array  # times; NaN for those that change nothing
     drifting: Array  # whether something changes for good
 
     def periods(self) -> Array:
-        """Between switches. Infinity where nothing varies, and NaN where nothing repeats."""
-        return np.where(self.drifting, np.nan, common_periods(self.tones * self.sounding))
+        """Return the period between switches: infinity if nothing varies, NaN if none repeats."""
+        return np.where(self.drifting, np.nan, common_periods(self.tones * self.present))
 
 
-def rhythm(
-    model: Model, values: Array, times: Array, part: int = ALL, gated: bool = True
-) -> Rhythm:
-    """At one time for each row. Unless `gated`, a switch counts even with no amplitude then."""
-    pairs = np.empty((len(values), len(model.rhythm), 2))
-    if model.rhythm:
-        code = model.routine["rhythm"].code
-        facts = _Facts(len(model.parameters), code_digest(code), code)
+def time_dependence(
+    model: Model, values: Array, times: Array, scope: int = WHOLE_MODEL, all_switches: bool = False
+) -> TimeDependence:
+    """Evaluate the time dependence of that much of the model, at one time for each row.
+
+    With `all_switches`, a switch counts even if it changes nothing at that time.
+    """
+    pairs = np.empty((len(values), len(model.periodicity), 2))
+    if model.periodicity:
+        facts = RoutineCodes.of(model, ["periodicity"]), len(model.parameters)
         run_traced(_tabulate, facts, 1, writable(values), writable(times), pairs)
-    tones, switches, drifts = (
-        pairs[:, [kind == wanted and number <= part for kind, number in model.rhythm]]
-        for wanted in ("tone", "switch", "drift")
-    )
-    drifting = np.logical_or(drifts[..., 1].any(1), not (model.rhythm or model.constant))
-    happens = ((switches[..., 1] != 0) | (not gated)) & np.isfinite(switches[..., 0])
-    return Rhythm(
-        np.abs(tones[..., 0]),
-        tones[..., 1] != 0,
-        np.where(happens, switches[..., 0], np.nan),
-        drifting,
+
+    def of_kind(wanted: str) -> tuple[Array, Array]:
+        chosen = pairs[:, [kind == wanted and part <= scope for kind, part in model.periodicity]]
+        return chosen[..., 0], chosen[..., 1] != 0
+
+    tones, tone_present = of_kind("tone")
+    switches, switch_present = of_kind("switch")
+    _, drift_present = of_kind("drift")
+    is_unknown = not (model.periodicity or model.constant)
+    happens = (switch_present | all_switches) & np.isfinite(switches)
+    return TimeDependence(
+        np.abs(tones),
+        tone_present,
+        np.where(happens, switches, np.nan),
+        np.logical_or(drift_present.any(1), is_unknown),
     )
 
 
 @lru_cache(maxsize=64)
 def _fastest_tone(model: Model, row: bytes) -> float:
-    return float(rhythm(model, np.frombuffer(row)[None], np.zeros(1)).tones.max(initial=0))
+    tones = time_dependence(model, np.frombuffer(row)[None], np.zeros(1)).tones
+    return float(tones.max(initial=0))
 
 
-def fastest_tone(model: Model, values: Array) -> float:
-    """Infinity if that is not worth finding out."""
-    if not any(kind == "tone" for kind, _ in model.rhythm):
+def tone_bound(model: Model, values: Array) -> float:
+    """Return a cheap upper bound on the frequencies of the model's tones, which may be infinite."""
+    kinds = {kind for kind, _ in model.periodicity}
+    if "tone" not in kinds:
         return 0.0
-    simple = len(values) == 1 and not any(kind == "switch" for kind, _ in model.rhythm)
-    return _fastest_tone(model, values.tobytes()) if simple else math.inf
+    if len(values) > 1 or "switch" in kinds:
+        return math.inf
+    return _fastest_tone(model, values.tobytes())
 
 
-def _cycles(ratios: Array) -> float:
-    """The fewest cycles of the slowest tone in which all have whole ones, or NaN."""
+def _cycles_in_period(ratios: Array) -> float:
+    """Return the fewest cycles of the slowest tone in which all have whole ones, or NaN."""
     count = 1
     for ratio in ratios.tolist():
-        nearest = Fraction(ratio).limit_denominator(_MOST_CYCLES) if ratio < 1e9 else 0
+        nearest = Fraction(ratio).limit_denominator(_MOST_CYCLES) if ratio < _LARGEST_RATIO else 0
         count = math.lcm(count, nearest.denominator)
         if abs(nearest - ratio) > 8 * EPS * ratio or count > _MOST_CYCLES:
             return math.nan
@@ -100,9 +112,10 @@ def _cycles(ratios: Array) -> float:
 
 @np.errstate(all="ignore")
 def common_periods(tones: Array) -> Array:
+    """Return the period of each row of frequencies: infinity if all are 0, NaN if it has none."""
     slowest = np.where(tones == 0, np.inf, tones).min(1, initial=np.inf)
     cycles = np.ones(len(tones))
     if tones.shape[1] > 1:
-        ratios, places = distinct(tones / slowest[:, None])
-        cycles = np.array([_cycles(row) for row in ratios])[places]
+        ratios, index = distinct_rows(tones / slowest[:, None])
+        cycles = np.array([_cycles_in_period(row) for row in ratios])[index]
     return np.where(slowest == np.inf, np.inf, cycles / slowest)

@@ -1,135 +1,69 @@
-"""Cutting time into pieces on which the coefficients are smooth and hide nothing.
+"""Cutting time into pieces, on each of which the coefficients are smooth and hide nothing.
 
-A model lists its features: inner expressions that say where its coefficients change fast. A
-piece ends where a switch changes sign or a stair passes a whole number. It is also kept so short
-that a phase turns by less than half a cycle, and that the argument of a bump, an exponent or a
-denominator changes by a bounded factor. Far from a pulse its argument is large, so pieces shrink
-geometrically as they near it and none can stride over it.
+A piece ends at a jump, or before a feature has moved too far; see `features.py`.
 """
 
 import math
 
-from magnusgen.runtime.model import abi
-from magnusgen.runtime.model.abi import Generator, Job, JobRef, fail
-from magnusgen.runtime.model.generator import evaluate
-from magnusgen.runtime.model.model import Model
+from magnusgen.runtime.module.generator import evaluate_generator
+from magnusgen.runtime.module.job import Job, JobRef, fail
+from magnusgen.runtime.module.matrices import Generator
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.module.status import DONE, POLE, UNRESOLVED
 from magnusgen.runtime.native import linalg as la
-from magnusgen.runtime.native.arrays import Array, Matrix, flat, scratch
-from magnusgen.runtime.native.intrinsics import call, call_for_float, call_for_status
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.intrinsics import call_at, call_for_float, call_for_status
 from magnusgen.runtime.native.jit import addressed, inlined, kernel
 from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.native.packed import new
+from magnusgen.runtime.native.workspace import flat, scratch
+from magnusgen.runtime.plan.features import SAMPLES, nudge, scaled_feature
+from magnusgen.runtime.plan.jumps import first_jump
 
-SAMPLES = 9  # of the features on a piece
+# How a piece ends.
+SMOOTH = 0
+JUMP = 1
+SINGULAR = 2  # It is a few floats long, and a denominator vanishes in it.
+TOO_FAST = 3  # It is a few floats long, and some other feature still moves too far.
 
-# How a piece ends. A singular piece is a few floats long, and a denominator vanishes in it.
-SMOOTH, JUMP, SINGULAR, TOO_FAST = range(4)
+_SHORTEST_IN_FLOATS = 32  # the spacings of time that the samples of a piece need
+_SHORTEST_SHARE = 1e-30  # of the interval, for pieces near t = 0 where floats are dense
+_SAFETY = 0.9  # on the length that a piece's variation suggests
+_MOST_SHRINKING = 0.1  # in one try
+_SINGULAR_VARIATION = 0.02  # of a denominator over the shortest piece, which only its zero gives
+
+# A coefficient's growth towards a singular piece is measured at these multiples of its length.
+POLE_NEAR = 2
+POLE_FAR = 2048
+_WEAKEST_POLE = 0.3  # power of 1/distance; a logarithm measures less than this
+_NEGLIGIBLE_SHARE = 1e-6  # of the coefficient's integral, which a piece may hold and be left out
 
 
-def link(model: Model) -> None:
+def link_pieces(model: Model) -> None:
     """Compile what `next_piece` and `check_piece` need for this model."""
     model.link("features")
     if model.jumps:
-        model.link(first_jump=_first_jump)
+        model.link(first_jump=first_jump)
     if "denominator" in model.features:
-        model.link("coefficients", "noise", "noise_rate", "basis", has_pole=_has_pole)
+        model.link_generator()
+        model.link("basis", has_pole=_has_pole)
 
 
 @inlined
-def nudge(t: float, length: float) -> float:
-    """How far inside a piece to evaluate, so as to stay on its side of a jump at t."""
-    return min(max(2 * EPS * abs(t), EPS * length), 0.5 * length)
-
-
-@inlined
-def _cell(value: float, stair: bool) -> float:
-    if not abs(value) < math.inf:
-        return 0.5
-    return value // 1.0 if stair else 1.0 * (value > 0.0) - 1.0 * (value < 0.0)
-
-
-@inlined
-def _margin(value: float, cell: float, stair: bool) -> float:
-    return min(value - cell, cell + 1.0 - value) if stair else value * cell
-
-
-@kernel
-def _feature(job: Job, t: float, k: int) -> float:
-    features = scratch(job.model.denominator_end)
-    call(job.model.features, (t, job.p, features))
-    return features[k]
-
-
-@kernel
-def _hidden_crossing(job: Job, samples: Array, k: int, first: float, spacing: float) -> float:
-    """A time between samples at which feature k is out of its cell, or NaN."""
-    stair = k >= job.model.switch_end
-    cell = _cell(samples[0, k], stair)
-    for middle in range(1, SAMPLES - 1):
-        before, at, after = samples[middle - 1, k], samples[middle, k], samples[middle + 1, k]
-        bend = abs(before - 2 * at + after)
-        turns = abs(after - before) < 3 * bend
-        if not (turns and _margin(at, cell, stair) < 4 * bend):
-            continue
-        sign = 1.0 if before + after > 2 * at else -1.0
-        a, b = first + (middle - 1) * spacing, first + (middle + 1) * spacing
-        for _ in range(60):
-            u, v = a + 0.4 * (b - a), a + 0.6 * (b - a)
-            at_u, at_v = _feature(job, u, k), _feature(job, v, k)
-            if _cell(at_u, stair) not in (cell, 0.0 if not stair else cell):
-                return u
-            a, b = (a, v) if sign * at_u < sign * at_v else (u, b)
-    return math.nan
-
-
-@addressed
-def _first_jump(job: JobRef, samples: Matrix, first: float, last: float) -> float:
-    """The last float before some switch or stair leaves its cell, or NaN."""
-    spacing = (last - first) / (SAMPLES - 1)
-    found, outside = -1, math.nan
-    for i in range(1, SAMPLES):
-        for k in range(job.model.stair_end):
-            stair = k >= job.model.switch_end
-            if found < 0 and _cell(samples[i, k], stair) != _cell(samples[0, k], stair):
-                found, outside = k, last if i == SAMPLES - 1 else first + i * spacing
-    for k in range(job.model.stair_end):
-        if found < 0:
-            outside = _hidden_crossing(job, samples, k, first, spacing)
-            found = -1 if math.isnan(outside) else k
-    if found < 0:
-        return math.nan
-    stair = found >= job.model.switch_end
-    cell, inside = _cell(samples[0, found], stair), first
-    for _ in range(120):
-        middle = 0.5 * (inside + outside)
-        if middle in (inside, outside):
-            break
-        if _cell(_feature(job, middle, found), stair) == cell:
-            inside = middle
-        else:
-            outside = middle
-    return inside
-
-
-@inlined
-def _warp(job: Job, k: int, value: float) -> float:
-    """A scale on which feature k may move by 1 within a piece."""
-    if k < job.model.phase_end:
-        return value / 3.0
-    if k >= job.model.exponent_end:
-        return math.log(abs(value) + 1e-320) / 1.5
-    growth = min(max(value, 0.0), 750.0) / 8.0 if k >= job.model.bump_end else 0.0
-    return math.asinh(value) / 2.0 + growth
+def next_guess(length: float, guess: float) -> float:
+    """Return the length to try after a piece of that length, which had been tried at `guess`."""
+    return max(4 * length, 0.25 * guess)
 
 
 @kernel
 def _variation(job: Job, samples: Array, first_feature: int) -> float:
-    """The furthest that any feature from that one on moves, on its own scale."""
+    """Return the furthest that any feature from that one on moves, on its own scale."""
     largest = 0.0
     for k in range(first_feature, samples.shape[1]):
-        total, previous = 0.0, math.nan
+        total = 0.0
+        previous = math.nan
         for i in range(SAMPLES):
-            current = _warp(job, k, samples[i, k])
+            current = scaled_feature(job.model, k, samples[i, k])
             if abs(current - previous) < math.inf:
                 total += abs(current - previous)
             previous = current
@@ -138,78 +72,89 @@ def _variation(job: Job, samples: Array, first_feature: int) -> float:
 
 
 @kernel
-def sample_features(job: Job, first: float, last: float, samples: Array) -> None:
+def _sample_features(job: Job, first: float, last: float, samples: Array) -> None:
+    """Fill `samples`, of shape (SAMPLES, features), evenly from `first` to `last`."""
     for i in range(SAMPLES):
         t = first + (last - first) * i / (SAMPLES - 1) if i < SAMPLES - 1 else last
-        call(job.model.features, (t, job.p, samples[i]))
+        call_at(job.model.features, (t, job.p, samples[i]))
 
 
 @kernel
 def next_piece(
-    job: Job, start: float, limit: float, guess: float, span: float
+    job: Job, start: float, limit: float, guess: float, duration: float
 ) -> tuple[float, int]:
-    """The end of the piece from `start` towards `limit`, at most `guess` long, and its kind."""
+    """Return the end of the piece from `start` towards `limit`, and how it ends.
+
+    The piece is at most `guess` long, and may run backward. `duration` is the whole interval's.
+    """
     model = job.model
     if not model.features:
         return limit, SMOOTH
     samples = scratch(SAMPLES, model.denominator_end)
     direction = 1.0 if limit > start else -1.0
-    shortest = max(32 * EPS * abs(start), 1e-30 * span)
+    shortest = max(_SHORTEST_IN_FLOATS * EPS * abs(start), _SHORTEST_SHARE * duration)
     guess = max(guess, shortest)
     end = limit if abs(limit - start) <= guess else start + direction * guess
-    # A jump may sit exactly on an end of this kind, so the next piece is told to look for one.
+    # A jump may sit exactly on the limit, so whatever follows is told to look for one.
     kind = JUMP if end == limit else SMOOTH
     while True:
         length = abs(end - start)
         first = start + direction * nudge(start, length)
         last = end - direction * nudge(end, length)
-        sample_features(job, first, last, samples)
+        _sample_features(job, first, last, samples)
         if model.first_jump:
             jump = call_for_float(model.first_jump, (job, samples, first, last))
             if 0.0 < abs(jump - start) < length:
-                end, kind = jump, JUMP
+                end = jump
+                kind = JUMP
                 continue
         variation = _variation(job, samples, model.stair_end)
         if variation <= 1.0:
             return end, kind
-        if length <= 1.1 * shortest:
-            return end, SINGULAR if _variation(
-                job, samples, model.exponent_end
-            ) > 0.02 else TOO_FAST
-        end = start + direction * max(length * max(0.1, 0.9 / variation), shortest)
+        if length <= 1.1 * shortest:  # It is the shortest, to rounding.
+            if _variation(job, samples, model.exponent_end) > _SINGULAR_VARIATION:
+                return end, SINGULAR
+            return end, TOO_FAST
+        shrinking = max(_MOST_SHRINKING, _SAFETY / variation)
+        end = start + direction * max(length * shrinking, shortest)
         kind = SMOOTH
 
 
 @kernel
-def _probe(job: Job, t: float, out: Generator) -> None:
+def _time_dependence(job: Job, t: float, out: Generator) -> None:
+    """Evaluate all that depends on time: a system's generator, or a field's basis functions."""
     if job.model.coefficients:
-        evaluate(job, t, out)
-    else:  # A field's time dependence is all in its basis functions.
+        evaluate_generator(job, t, out)
+    else:
         la.clear(out.values)
-        call(job.model.basis, (t, job.p, flat(out.values)))
+        call_at(job.model.basis, (t, job.p, flat(out.values)))
 
 
 @addressed
 def _has_pole(job: JobRef, at: float, length: float, t0: float, t1: float) -> int:
-    """Whether the coefficients rise so steeply to a singular piece that it cannot be left out."""
+    """Return whether a coefficient rises so steeply to a singular piece that it must count."""
     size = job.model.size or job.model.basis_size
-    near, far = new(Generator, size, 1), new(Generator, size, 1)
+    near = new(Generator, size, 1)
+    far = new(Generator, size, 1)
     for side in (-length, length):
-        if t0 <= at + 2048 * side <= t1:
-            _probe(job, at + 2 * side, near)
-            _probe(job, at + 2048 * side, far)
+        if t0 <= at + POLE_FAR * side <= t1:
+            _time_dependence(job, at + POLE_NEAR * side, near)
+            _time_dependence(job, at + POLE_FAR * side, far)
             for i in range(near.values.size):
-                power = math.log(abs(flat(near.values)[i] / flat(far.values)[i])) / math.log(1024.0)
-                if 0.3 < power < math.inf and (length / (t1 - t0)) ** (1.0 - power) > 1e-6:
+                rise = abs(flat(near.values)[i] / flat(far.values)[i])
+                power = math.log(rise) / math.log(POLE_FAR / POLE_NEAR)
+                share = (length / (t1 - t0)) ** (1.0 - power)
+                if _WEAKEST_POLE < power < math.inf and share > _NEGLIGIBLE_SHARE:
                     return 1
     return 0
 
 
 @kernel
 def check_piece(job: Job, a: float, b: float, kind: int, t0: float, t1: float) -> int:
-    """Refuse a piece of [t0, t1] that floats cannot resolve, unless it can be left out."""
+    """Refuse the piece [a, b] of [t0, t1] if floats cannot resolve it, unless it is negligible."""
     if kind == TOO_FAST:
-        return fail(job, abi.UNRESOLVED, a)
+        return fail(job, UNRESOLVED, a)
     if kind == SINGULAR and call_for_status(job.model.has_pole, (job, a, abs(b - a), t0, t1)):
-        return fail(job, abi.POLE, a if abs(a) > 1e-20 * (t1 - t0) else 0.0)
-    return abi.DONE
+        is_origin = abs(a) <= 1e-20 * (t1 - t0)  # so that the message says 0, and not 1e-30
+        return fail(job, POLE, 0.0 if is_origin else a)
+    return DONE

@@ -1,1 +1,1 @@
-"""The third stage: each gap's (S, Σ, b)."""
+"""The third stage: each interval's transition (S, Σ, b). `kernels.py` says what finds it."""

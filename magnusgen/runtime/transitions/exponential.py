@@ -1,155 +1,198 @@
-"""Exponentials: from a constant generator over unit time to its transition."""
+"""Exponentials: from a constant generator over unit time to its transition.
+
+The method is scaling and squaring of Taylor's series, applied to S, Σ and b together (Van Loan,
+*Computing integrals involving the matrix exponential*, 1978).
+"""
 
 import math
 
-from magnusgen.runtime.model import abi
-from magnusgen.runtime.model.abi import Generator, Job, JobRef, Notes, Transition, fail
-from magnusgen.runtime.model.generator import check, evaluate
+from magnusgen.runtime.module.generator import check_generator, evaluate_generator
+from magnusgen.runtime.module.job import Job, JobRef, fail
+from magnusgen.runtime.module.matrices import Generator, PackedTransition
+from magnusgen.runtime.module.status import DONE, OVERFLOW
 from magnusgen.runtime.native import linalg as la
-from magnusgen.runtime.native.arrays import Array, flat, scratch
-from magnusgen.runtime.native.jit import addressed, kernel
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.jit import addressed, kernel, shared_kernel
+from magnusgen.runtime.native.linalg import EPS, TINY
+from magnusgen.runtime.native.lu import lu_factor, lu_solve
 from magnusgen.runtime.native.packed import new
+from magnusgen.runtime.native.spectral import fastest_rate
+from magnusgen.runtime.native.workspace import flat, scratch
+from magnusgen.runtime.transitions.request import Diagnostics
+from magnusgen.runtime.transitions.step_control import LARGEST_ENTRYWISE
+
+SCALED_RATE = 0.5  # The generator is halved until its fastest rate is at most this.
+TAYLOR_TOLERANCE = 0.1 * EPS  # of a term, beside its entry's sum
+
+# At that rate, the first number of terms gives every entry to round-off beside the largest. Small
+# systems may take the second, so that their weakest couplings converge too.
+_TERMS = 19
+_TERMS_ENTRYWISE = 48
+
+NEAR_ONE = 0.5  # Within this of 1, a diagonal entry of S is carried as its excess over 1.
+_LOOSEST_PROJECTION = 1e-7  # S counts as a projection only if squaring changes it by less.
 
 
 @addressed
-def constant_gap(job: JobRef, t0: float, t1: float, out: Transition, notes: Notes) -> int:
-    """The exact transition of a model in which nothing depends on time."""
+def constant_interval(
+    job: JobRef, t0: float, t1: float, out: PackedTransition, seen: Diagnostics
+) -> int:
+    """Find the exact transition of a model in which nothing depends on time."""
     generator = new(Generator, out.n, 1)
-    evaluate(job, t0, generator)
-    status = check(job, t0, generator, la.rate(generator.L))
+    evaluate_generator(job, t0, generator)
+    status = check_generator(job, t0, generator, fastest_rate(generator.L))
     if status:
         return status
     la.assign(generator.values, t1 - t0, generator.values)
-    notes.exposure += exponentiate(job, generator, out, scratch(out.n))
-    return abi.DONE if la.all_finite(out.values) else fail(job, abi.OVERFLOW, t1)
+    seen.condition += exponentiate(job, generator, out, scratch(out.n))
+    return DONE if la.all_finite(out.values) else fail(job, OVERFLOW, t1)
 
 
 @kernel
-def compose(total: Transition, step: Transition) -> None:
-    """Follow `total` by `step`, in place."""
-    result = new(Transition, total.n, 1)
+def compose(total: PackedTransition, step: PackedTransition) -> None:
+    """Follow `total` by `step`, in place: (S, Σ, b) ← (S₂ S, S₂ Σ S₂ᵀ + Σ₂, S₂ b + b₂)."""
+    result = new(PackedTransition, total.n, 1)
     la.assign(result.values, 1.0, step.values)
     la.multiply(result.S, step.S, total.S)
     la.add_congruence(result.Sigma, 1.0, step.S, total.Sigma)
-    la.add_applied(result.b, 1.0, step.S, total.b)
+    la.add_matvec(result.b, 1.0, step.S, total.b)
     la.assign(total.values, 1.0, result.values)
 
 
 @kernel
-def _taylor(generator: Generator, out: Transition) -> None:
-    """Sum the series for (S − I, Σ, b)."""
+def _taylor(generator: Generator, out: PackedTransition) -> None:
+    """Sum the series for (S − I, Σ, b), whose k-th term is (L S, L Σ + Σ Lᵀ, L b)/k of the last."""
     n = out.n
-    term, following, product = new(Transition, n, 1), new(Transition, n, 1), scratch(n, n)
+    term = new(PackedTransition, n, 1)
+    following = new(PackedTransition, n, 1)
+    product = scratch(n, n)
     la.assign(term.values, 1.0, generator.values)
     la.assign(out.values, 1.0, generator.values)
-    # Small systems go on until the weakest coupling has converged too.
-    for k in range(2, 48 if n <= 16 else 19):
+    sums = flat(out.values)
+    for k in range(2, _TERMS_ENTRYWISE if n <= LARGEST_ENTRYWISE else _TERMS):
         la.clear(following.values)
         la.add_product(following.S, 1.0 / k, generator.L, term.S)
         la.multiply(product, generator.L, term.Sigma)
         la.add_symmetrised(following.Sigma, 1.0 / k, product)
-        la.add_applied(following.b, 1.0 / k, generator.L, term.b)
+        la.add_matvec(following.b, 1.0 / k, generator.L, term.b)
         term, following = following, term
-        sums, terms, converged = flat(out.values), flat(term.values), True
+        terms = flat(term.values)
+        converged = True
         for i in range(sums.size):
             sums[i] += terms[i]
-            converged &= abs(terms[i]) <= 0.1 * la.EPS * abs(sums[i])
+            converged &= abs(terms[i]) <= TAYLOR_TOLERANCE * abs(sums[i])
         if converged:
             break
 
 
 @kernel
 def add_identity(s: Array, excess: Array) -> None:
-    """From S − I to S. `excess` keeps diag(S) − 1, free of cancellation."""
+    """Go from S − I to S. `excess`, of length n, keeps diag(S) − 1 free of cancellation."""
     for i in range(len(s)):
         excess[i] = s[i, i]
         s[i, i] += 1.0
 
 
+@shared_kernel
+def excess_of_square(s: Array, excess: float, i: int) -> float:
+    """Return (S²)ᵢᵢ − 1 from Sᵢᵢ − 1. A slow rate beside a fast one lives in that excess."""
+    returning = 0.0
+    for k in range(len(s)):
+        if k != i:
+            returning = returning + s[i, k] * s[k, i]
+    return excess * (excess + 2.0) + returning
+
+
 @kernel
 def _square(s: Array, excess: Array, tolerance: float) -> bool:
-    """Square S in place, unless that would change it by less than `tolerance`."""
-    n, settled = len(s), True
+    """Square S in place, unless it is a projection to that tolerance. Returns whether it is."""
+    n = len(s)
     squared = scratch(n, n)
     la.multiply(squared, s, s)
+    unchanged = True
     for i in range(n):
-        returning = 0.0
-        for k in range(n):
-            if k != i:
-                returning += s[i, k] * s[k, i]
-        # Near 1, the diagonal is carried as its excess: a slow rate beside a fast one lives there.
-        doubled = excess[i] * (2.0 + excess[i]) + returning
-        if abs(doubled) < 0.5:
-            settled &= abs(doubled - excess[i]) <= tolerance * abs(doubled)
-            excess[i], squared[i, i] = doubled, 1.0 + doubled
+        doubled = excess_of_square(s, excess[i], i)
+        if abs(doubled) < NEAR_ONE:
+            unchanged &= abs(doubled - excess[i]) <= tolerance * abs(doubled)
+            excess[i] = doubled
+            squared[i, i] = 1.0 + doubled
         else:
             excess[i] = squared[i, i] - 1.0
         for j in range(n):
-            if abs(squared[i, j]) < la.TINY:
+            if abs(squared[i, j]) < TINY:
                 squared[i, j] = 0.0
-            settled &= abs(squared[i, j] - s[i, j]) <= tolerance * abs(s[i, j])
-    if not settled:
+            unchanged &= abs(squared[i, j] - s[i, j]) <= tolerance * abs(s[i, j])
+    if not unchanged:
         la.assign(s, 1.0, squared)
-    return settled
+    return unchanged
 
 
 @kernel
-def _grow_conserved(out: Transition, copies: float, tolerance: float) -> None:
-    """Append `copies` of a transition whose S is a projection, without amplifying round-off."""
-    gain = new(Transition, out.n, 1)
+def _repeat_projection(out: PackedTransition, copies: float, tolerance: float) -> None:
+    """Append `copies` of a transition whose S is a projection. Each adds S Σ Sᵀ and S b.
+
+    Gains that are only the round-off of their terms are dropped, so that they do not add up.
+    """
+    gain = new(PackedTransition, out.n, 1)
     la.clear(gain.values)
     la.add_congruence(gain.Sigma, 1.0, out.S, out.Sigma)
-    la.add_applied(gain.b, 1.0, out.S, out.b)
+    la.add_matvec(gain.b, 1.0, out.S, out.b)
     for i in range(out.n):
-        spread = shift = 0.0
+        std_terms = 0.0
+        mean_terms = 0.0
         for j in range(out.n):
-            spread += abs(out.S[i, j]) * math.sqrt(abs(out.Sigma[j, j]))
-            shift += abs(out.S[i, j] * out.b[j])
-        if abs(gain.b[i]) <= tolerance * shift:
+            std_terms += abs(out.S[i, j]) * math.sqrt(abs(out.Sigma[j, j]))
+            mean_terms += abs(out.S[i, j] * out.b[j])
+        if abs(gain.b[i]) <= tolerance * mean_terms:
             gain.b[i] = 0.0
-        if gain.Sigma[i, i] <= tolerance * spread * spread:
+        if gain.Sigma[i, i] <= tolerance * std_terms * std_terms:
             for j in range(out.n):
                 gain.Sigma[i, j] = gain.Sigma[j, i] = 0.0
     la.add(out.values, copies, gain.values)
 
 
 @kernel
-def exponentiate(job: Job, generator: Generator, out: Transition, excess: Array) -> float:
-    """By a short Taylor step that is then doubled. Returns how much that amplifies round-off."""
-    short, half_b = new(Generator, out.n, 1), scratch(out.n)
-    reach = min(la.rate(generator.L), 1e300)
-    doublings = int(math.log2(reach) + 2.0) if reach > 0.5 else 0
-    la.assign(short.values, 0.5**doublings, generator.values)
-    _taylor(short, out)
+def exponentiate(job: Job, generator: Generator, out: PackedTransition, excess: Array) -> float:
+    """Find the generator's transition, and diag(S) − 1. Returns how much round-off is amplified."""
+    scaled = new(Generator, out.n, 1)
+    half_b = scratch(out.n)
+    rate = min(fastest_rate(generator.L), 1e300)
+    squarings = int(math.log2(rate / SCALED_RATE) + 1.0) if rate > SCALED_RATE else 0
+    la.assign(scaled.values, 0.5**squarings, generator.values)
+    _taylor(scaled, out)
     add_identity(out.S, excess)
-    amplification = 1.0
-    for done in range(doublings):
+    condition = 1.0
+    for done in range(squarings):
         la.add_congruence(out.Sigma, 1.0, out.S, out.Sigma)
         la.assign(half_b, 1.0, out.b)
-        la.add_applied(out.b, 1.0, out.S, half_b)
-        amplification *= 2.0
-        tolerance = min(4 * la.EPS * amplification, 1e-7)
+        la.add_matvec(out.b, 1.0, out.S, half_b)
+        condition *= 2.0
+        tolerance = min(4 * EPS * condition, _LOOSEST_PROJECTION)
         if _square(out.S, excess, tolerance):
-            _grow_conserved(out, 2.0 ** (doublings - done - 1) - 1.0, tolerance)
+            _repeat_projection(out, 2.0 ** (squarings - done - 1) - 1.0, tolerance)
             break
         if job.stop[0]:
             break
-    return amplification
+    return condition
 
 
 @kernel
-def pade(generator: Generator, p: int, q: int, out: Transition, excess: Array) -> None:
+def pade(generator: Generator, p: int, q: int, out: PackedTransition, excess: Array) -> None:
     """Set S and b by the (p, q) Padé approximant N/M of the exponential of [[Ω, a], [0, 0]].
 
     With Φ = M(Ω)⁻¹ (N(Ω) − M(Ω)) Ω⁻¹, they are I + Φ Ω and Φ a.
     """
     n = out.n
-    denominator, phi, power, following = scratch(n, n), scratch(n, n), scratch(n, n), scratch(n, n)
+    denominator = scratch(n, n)
+    phi = scratch(n, n)
+    power = scratch(n, n)
+    following = scratch(n, n)
     pivots = scratch(n + 1)
     la.set_identity(power)
     la.set_identity(denominator)
     la.clear(phi)
-    above = below = 1.0
+    above = 1.0  # the coefficients of N and M
+    below = 1.0
     for k in range(1, max(p, q) + 1):
         above *= (p - k + 1) / (k * (p + q - k + 1))
         below *= -(q - k + 1) / (k * (p + q - k + 1))
@@ -157,9 +200,9 @@ def pade(generator: Generator, p: int, q: int, out: Transition, excess: Array) -
         la.multiply(following, generator.L, power)
         power, following = following, power
         la.add(denominator, below, power)
-    la.decompose(denominator, pivots)  # It sees the transposes, but the two matrices commute.
-    la.solve(phi, denominator, pivots)
+    lu_factor(denominator, pivots)  # It sees the transposes, but the two matrices commute.
+    lu_solve(phi, denominator, pivots)
     la.multiply(out.S, phi, generator.L)
     la.clear(out.b)
-    la.add_applied(out.b, 1.0, phi, generator.f)
+    la.add_matvec(out.b, 1.0, phi, generator.f)
     add_identity(out.S, excess)

@@ -4,20 +4,25 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 
-class Strain(NamedTuple):
-    """The largest measured error of a walk's steps, and where it was."""
+class StepError(NamedTuple):
+    """The largest estimated error of a force or a path integral, and where it was."""
 
-    size: float = 0.0
-    row: int = 0  # a state, or past those a path integral
+    size: float = 0.0  # as a share of a step's move
+    component: int = 0  # a state, or past those a path integral
     path: int = 0
 
 
 @dataclass(frozen=True)
 class Report:
-    kernels: frozenset[str] = frozenset()  # the names of those that took steps
-    doubt: str | None = None  # why a fixed step should not be trusted
-    strain: Strain = Strain()
+    """What there is to say of some steps. `|` merges two reports."""
+
+    kernels: frozenset[str] = frozenset()  # the names of those that took the steps
+    warning: str | None = None  # why the result should not be trusted
+    step_error: StepError = StepError()
 
     def __or__(self, later: "Report") -> "Report":
-        strain = max(self.strain, later.strain)
-        return Report(self.kernels | later.kernels, self.doubt or later.doubt, strain)
+        return Report(
+            self.kernels | later.kernels,
+            self.warning or later.warning,
+            max(self.step_error, later.step_error),
+        )

@@ -5,57 +5,66 @@ from contextlib import contextmanager
 
 from numba.core import cgutils
 
-from magnusgen.runtime.native.tracing.memory import Index, word
-from magnusgen.runtime.native.tracing.values import Lanes, Number, Trace, Truth, value
+from magnusgen.runtime.native.tracing.memory import Index, word_of
+from magnusgen.runtime.native.tracing.trace import current_trace
+from magnusgen.runtime.native.tracing.values import Lanes, Number, Truth, vector_of
 
 
 class Variables:
     """Numbers that a loop or a branch changes."""
 
     def __init__(self, start: Collection[Number]) -> None:
-        with Trace.current.builder.goto_entry_block():
-            self._cells = [Trace.current.builder.alloca(Trace.current.floats) for _ in start]
+        trace = current_trace()
+        with trace.builder.goto_entry_block():
+            self._cells = [trace.builder.alloca(trace.floats) for _ in start]
         self.set(start)
 
     def get(self) -> list[Number]:
-        return [Lanes(Trace.current.builder.load(cell)) for cell in self._cells]
+        """Return their present values."""
+        return [Lanes(current_trace().builder.load(cell)) for cell in self._cells]
 
     def set(self, numbers: Collection[Number]) -> None:
+        """Give them new values."""
         for cell, x in zip(self._cells, numbers, strict=True):
-            Trace.current.builder.store(value(x), cell)
+            current_trace().builder.store(vector_of(x), cell)
 
 
 @contextmanager
-def _apart() -> Iterator[None]:
-    """What is computed in code that may be skipped cannot be used after it."""
-    known = dict(Trace.current.known)
+def _skippable() -> Iterator[None]:
+    """Forget what the block emits: code that may be skipped leaves no values for later use."""
+    trace = current_trace()
+    emitted = dict(trace.emitted)
     yield
-    Trace.current.known = known
+    trace.emitted = emitted
 
 
 def loop(stop: Index | int, stride: int = 1) -> Iterator[Index]:
-    """Like `range`."""
-    turns = cgutils.for_range_slice(Trace.current.builder, word(0), word(stop), word(stride))
-    with turns as (index, _), _apart():
+    """Loop as `range(0, stop, stride)` does, but trace the body only once."""
+    builder = current_trace().builder
+    turns = cgutils.for_range_slice(builder, word_of(0), word_of(stop), word_of(stride))
+    with turns as (index, _), _skippable():
         yield Index(index)
 
 
 @contextmanager
 def if_any(mask: Truth, likely: bool | None = None) -> Iterator[None]:
-    with Trace.current.builder.if_then(mask.any(), likely), _apart():
+    """Run the block, in all lanes, if the mask holds in any."""
+    with current_trace().builder.if_then(mask.any(), likely), _skippable():
         yield
 
 
-class Repeat:
-    """What follows its making is repeated, up to `while_any`."""
+class DoWhile:
+    """A loop whose body is whatever is traced between its making and `while_any`."""
 
     def __init__(self) -> None:
-        builder = Trace.current.builder
+        builder = current_trace().builder
         self._top = builder.append_basic_block()
         builder.branch(self._top)
         builder.position_at_end(self._top)
 
     def while_any(self, mask: Truth) -> None:
-        builder = Trace.current.builder
-        builder.cbranch(mask.any(), self._top, after := builder.append_basic_block())
+        """End the body, and repeat it while the mask holds in any lane."""
+        builder = current_trace().builder
+        after = builder.append_basic_block()
+        builder.cbranch(mask.any(), self._top, after)
         builder.position_at_end(after)

@@ -1,33 +1,48 @@
-"""Elementary functions in lanes, good to about 2 ulp. Rare arguments go to the C library."""
+"""Elementary functions in lanes, good to about 2 ulp. Rare arguments go to the C library.
+
+Each reduces its argument as Cody and Waite do, and then evaluates a polynomial.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce, wraps
+from functools import partial, reduce, wraps
 
 from llvmlite import ir
 from numba.core import cgutils
 
 from magnusgen.runtime.native.intrinsics import Value
 from magnusgen.runtime.native.tracing.control import Variables, if_any
+from magnusgen.runtime.native.tracing.trace import DOUBLE, INT32, current_trace
 from magnusgen.runtime.native.tracing.values import (
-    DOUBLE,
-    SHORT,
     Lanes,
     Mask,
     Number,
-    Trace,
-    llvm,
-    maximum,
-    minimum,
-    value,
-    where,
+    as_lanes,
+    llvm_function,
+    select,
+    select_largest,
+    select_smallest,
+    vector_of,
 )
-from magnusgen.runtime.native.tracing.words import Words, as_bits, as_float
+from magnusgen.runtime.native.tracing.words import Words, from_words, to_words
 
 _ROUNDER = 1.5 * 2.0**52  # Added to a number, it leaves the nearest integer in the lowest bits.
+
+# Each is a sum of floats, to carry more digits than one.
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
-_ONE, _ROOT_HALF, _FRACTION = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 2**52 - 1
+
+# The bits of some floats, and the mask of a float's fraction.
+ONE_BITS = 0x3FF0000000000000
+ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+TWO_52_BITS = 0x4330000000000000
+FRACTION_BITS = 2**52 - 1
+
+_LARGEST_ANGLE = 2.0**40  # Beyond it, three terms of π/2 are too few.
+_LARGEST_EXPONENT = 708.0  # Beyond it, 2^k is not a normal float.
+_UNDERFLOW_EXPONENT = -746.0  # Below it, exp is 0.
+_TANH_IS_ONE = 20.0  # Beyond it, tanh rounds to 1.
+_SMALLEST_NORMAL = 2.3e-308
 
 # Chebyshev fits, highest power first. In r², for |r| ≤ π/4: (sin r − r)/r³ and (cos r − 1)/r².
 _SIN = (
@@ -50,130 +65,152 @@ _LOG = (
     0.28571428626253836, 0.3999999999989889, 0.666666666666667,
 )  # fmt: skip
 
-Function = Callable[[Number], Number]
+_fma = partial(llvm_function, "fmuladd")
+
+
+def _horner(coefficients: Sequence[Number], x: Lanes) -> Number:
+    return reduce(lambda total, c: _fma(total, x, c), coefficients)
 
 
 def _polynomial(coefficients: Sequence[Number], x: Lanes) -> Lanes:
-    """Odd and even powers are summed apart, so that neither waits for the other."""
+    """Sum the odd and the even powers apart, so that neither waits for the other."""
     square = x * x
-    first, second = (
-        reduce(lambda total, c: llvm("fmuladd", total, square, c), coefficients[i::2])
-        for i in range(2)
-    )
-    odd, even = (second, first) if len(coefficients) % 2 else (first, second)
-    return llvm("fmuladd", odd, x, even)
+    first = _horner(coefficients[0::2], square)
+    second = _horner(coefficients[1::2], square)
+    if len(coefficients) % 2:
+        return _fma(second, x, first)
+    return _fma(first, x, second)
 
 
-def _reduced(x: Number, parts: Sequence[float]) -> tuple[Lanes, Lanes]:
-    """x less the nearest multiple of the parts' sum, and that multiple's count plus _ROUNDER."""
-    rounded = llvm("fmuladd", x, 1 / parts[0], _ROUNDER)
+def _reduce_argument(x: Number, unit: Sequence[float]) -> tuple[Lanes, Lanes]:
+    """Return x − k·Σ unit for the nearest whole k, and k + _ROUNDER."""
+    rounded = _fma(x, 1 / unit[0], _ROUNDER)
     count = rounded - _ROUNDER
-    return reduce(
-        lambda rest, part: llvm("fma", count, -part, rest), parts, Lanes(value(x))
-    ), rounded
+    rest = as_lanes(x)
+    for term in unit:
+        rest = llvm_function("fma", count, -term, rest)
+    return rest, rounded
 
 
-def _shared(function: Callable[[Lanes], Number]) -> Function:
-    """Write the function once for each argument."""
+def _once_an_argument(function: Callable[[Lanes], Number]) -> Callable[[Number], Number]:
+    """Let a function emit its code only once for the same argument."""
 
     @wraps(function)
     def once(x: Number) -> Number:
-        return Trace.current.once((function, id(value(x))), lambda: function(Lanes(value(x))))
+        return current_trace().once((function, id(vector_of(x))), lambda: function(as_lanes(x)))
 
     return once
 
 
-def _unless(rare: Mask, name: str, x: Lanes, usual: Number) -> Lanes:
+def _with_fallback(usual: Number, is_rare: Mask, name: str, x: Lanes) -> Lanes:
+    """Return `usual`, but in rare lanes the C library's function of that name."""
     result = Variables([usual])
-    with if_any(rare, likely=False):
-        result.set([where(rare, llvm(name, x), usual)])
+    with if_any(is_rare, likely=False):
+        result.set([select(is_rare, llvm_function(name, x), usual)])
     return result.get()[0]
 
 
-def _wave(name: str, x: Lanes, quarters: int) -> Lanes:
-    r, rounded = _reduced(x, _HALF_PI)
-    square, quadrant = r * r, as_bits(rounded) + quarters
-    sine = llvm("fmuladd", r * square, _polynomial(_SIN, square), r)
-    cosine = llvm("fmuladd", square, _polynomial(_COS, square), 1.0)
-    signed = as_float(as_bits(where(quadrant & 1 != 0, cosine, sine)) ^ (quadrant >> 1 << 63))
-    return _unless(abs(x) > 2.0**40, name, x, signed)
+def _shifted_sine(name: str, x: Lanes, quarters: int) -> Lanes:
+    """Return sin(x + quarters·π/2)."""
+    r, rounded = _reduce_argument(x, _HALF_PI)
+    square = r * r
+    quadrant = to_words(rounded) + quarters
+    sine = _fma(r * square, _polynomial(_SIN, square), r)
+    cosine = _fma(square, _polynomial(_COS, square), 1.0)
+    unsigned = select(quadrant & 1 != 0, cosine, sine)
+    sign_bit = quadrant >> 1 << 63
+    signed = from_words(to_words(unsigned) ^ sign_bit)
+    return _with_fallback(signed, abs(x) > _LARGEST_ANGLE, name, x)
 
 
-@_shared
+@_once_an_argument
 def sin(x: Lanes) -> Number:
-    return _wave("sin", x, 0)
+    """Return the sine."""
+    return _shifted_sine("sin", x, 0)
 
 
-@_shared
+@_once_an_argument
 def cos(x: Lanes) -> Number:
-    return _wave("cos", x, 1)
+    """Return the cosine."""
+    return _shifted_sine("cos", x, 1)
 
 
-def _exponential(x: Number) -> tuple[Lanes, Lanes]:
-    """(2^k, e) such that exp x = 2^k (1 + e), for |x| up to 708."""
-    r, rounded = _reduced(x, _LN2)
-    power = as_float((as_bits(rounded) << 52) + _ONE)
-    return power, llvm("fmuladd", r * r, _polynomial(_EXP, r), r)
+def _split_exponential(x: Number) -> tuple[Lanes, Lanes]:
+    """Return 2^k and e such that exp x = 2^k (1 + e)."""
+    r, rounded = _reduce_argument(x, _LN2)
+    power = from_words((to_words(rounded) << 52) + ONE_BITS)
+    return power, _fma(r * r, _polynomial(_EXP, r), r)
 
 
-@_shared
+@_once_an_argument
 def exp(x: Lanes) -> Number:
-    power, excess = _exponential(x)
-    usual = where(x < -746.0, 0.0, llvm("fmuladd", power, excess, power))
-    return _unless((abs(x) > 708.0) & (x >= -746.0), "exp", x, usual)
+    """Return the exponential."""
+    power, excess = _split_exponential(x)
+    usual = select(x < _UNDERFLOW_EXPONENT, 0.0, _fma(power, excess, power))
+    is_rare = (abs(x) > _LARGEST_EXPONENT) & (x >= _UNDERFLOW_EXPONENT)
+    return _with_fallback(usual, is_rare, "exp", x)
 
 
-@_shared
+@_once_an_argument
 def tanh(x: Lanes) -> Number:
-    power, excess = _exponential(2.0 * minimum(abs(x), 20.0))
-    grown = llvm("fmuladd", power, excess, power - 1.0)
-    return llvm("copysign", grown / (grown + 2.0), x)
+    """Return the hyperbolic tangent, as g/(g + 2) for g = exp(2|x|) − 1."""
+    power, excess = _split_exponential(2.0 * select_smallest(abs(x), _TANH_IS_ONE))
+    grown = _fma(power, excess, power - 1.0)
+    return llvm_function("copysign", grown / (grown + 2.0), x)
 
 
-def _exponent(bits: Words) -> Lanes:
-    return as_float(bits >> 52 | 0x4330000000000000) - (2.0**52 + 1023.0)
+def _binary_exponent(bits: Words) -> Lanes:
+    """Return the exponent of the positive float that has these bits, without its bias of 1023."""
+    return from_words(bits >> 52 | TWO_52_BITS) - (2.0**52 + 1023.0)
 
 
-@_shared
+@_once_an_argument
 def log(x: Lanes) -> Number:
-    shifted = as_bits(x) + (_ONE - _ROOT_HALF)
-    excess = as_float((shifted & _FRACTION) + _ROOT_HALF) - 1.0
+    """Return the logarithm, from x = m·2^e with m between √½ and √2."""
+    shifted = to_words(x) + (ONE_BITS - ROOT_HALF_BITS)
+    excess = from_words((shifted & FRACTION_BITS) + ROOT_HALF_BITS) - 1.0
     s = excess / (2.0 + excess)
-    near = llvm("fmuladd", s, llvm("fmuladd", s * s, _polynomial(_LOG, s * s), -excess), excess)
-    usual = llvm("fmuladd", _exponent(shifted), _LN2[0], near)
-    return _unless(~((x > 2.3e-308) & (x < math.inf)), "log", x, usual)
+    log_mantissa = _fma(s, _fma(s * s, _polynomial(_LOG, s * s), -excess), excess)
+    usual = _fma(_binary_exponent(shifted), _LN2[0], log_mantissa)
+    is_normal = (x > _SMALLEST_NORMAL) & (x < math.inf)
+    return _with_fallback(usual, ~is_normal, "log", x)
 
 
 def rough_log(x: Number) -> Number:
-    """Rises with x ≥ 0, and is within 0.06 of its logarithm. An infinity or NaN gives NaN."""
-    bits = as_bits(maximum(x, 2.3e-308))
-    mantissa = as_float(bits & _FRACTION | _ONE)
-    return where(x < math.inf, (_exponent(bits) + mantissa - 1.0) * _LN2[0], math.nan)
+    """Return a rising function within 0.06 of log x, for x ≥ 0. Infinity and NaN give NaN."""
+    bits = to_words(select_largest(x, _SMALLEST_NORMAL))
+    mantissa = from_words(bits & FRACTION_BITS | ONE_BITS)
+    return select(x < math.inf, (_binary_exponent(bits) + mantissa - 1.0) * _LN2[0], math.nan)
 
 
 def sqrt(x: Number) -> Number:
-    return llvm("sqrt", x) if isinstance(x, Lanes) or x < 0 else math.sqrt(x)
+    """Return the square root, which stays a plain number if x is known while tracing."""
+    if isinstance(x, Lanes) or x < 0:
+        return llvm_function("sqrt", x)
+    return math.sqrt(x)
 
 
 def lane_by_lane(name: str, scalar: Callable[..., Value], *arguments: Number) -> Lanes:
-    """Call what `scalar` writes for each lane. Its name tells it from other functions."""
-    trace, operands = Trace.current, [value(x) for x in arguments]
+    """Emit the code of `scalar` for each lane in turn. `name` tells it from other functions."""
+    trace = current_trace()
+    operands = [vector_of(x) for x in arguments]
 
-    def write() -> Value:
+    def emit() -> Value:
         result = trace.floats(ir.Undefined)
-        for lane in map(SHORT, range(trace.width)):
-            found = scalar(*[trace.builder.extract_element(x, lane) for x in operands])
-            result = trace.builder.insert_element(result, found, lane)
+        for lane in map(INT32, range(trace.width)):
+            value = scalar(*[trace.builder.extract_element(x, lane) for x in operands])
+            result = trace.builder.insert_element(result, value, lane)
         return result
 
-    return Lanes(trace.once((name, *map(id, operands)), write))
+    return Lanes(trace.once((name, *map(id, operands)), emit))
 
 
-def external(symbol: str, *trailing: Value) -> Callable[..., Lanes]:
-    """A C function of floats, and then of any `trailing` constants."""
+def c_function(symbol: str, *trailing: Value) -> Callable[..., Lanes]:
+    """Return a caller in lanes for a C function of floats, and then of `trailing` constants."""
 
     def call(*scalars: Value) -> Value:
-        builder, given = Trace.current.builder, (*scalars, *trailing)
+        builder = current_trace().builder
+        given = (*scalars, *trailing)
         kind = ir.FunctionType(DOUBLE, [x.type for x in given])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), given)
 

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
+from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numpy.typing import ArrayLike
 
-from magnusgen.runtime.native.intrinsics import Value
-from magnusgen.runtime.native.tracing.values import DOUBLE, WIDTH, WORD, Lanes, Number, Trace, value
+from magnusgen.runtime.native.arrays import FLOAT_BYTES
+from magnusgen.runtime.native.intrinsics import BOUNDS_CHECKS, Value
+from magnusgen.runtime.native.tracing.trace import DOUBLE, WIDTH, WORD, current_trace
+from magnusgen.runtime.native.tracing.values import Lanes, Number, broadcast, vector_of
 
-PerLane = Annotated[Number, np.dtype((float, WIDTH))]  # a field of a `Record`
-Members = Any  # stands in for a named tuple that is passed by reference
+PerLane = Annotated[Number, np.dtype((float, WIDTH))]  # a field of a `Record`, with a float a lane
+TracedTuple = Any  # stands in for a named tuple that is passed by reference
 
 
 @dataclass(frozen=True)
@@ -21,25 +25,30 @@ class Index:
     value: Value
 
     def __add__(self, other: "Index | int") -> "Index":
-        return Index(Trace.current.builder.add(self.value, word(other)))
+        return Index(current_trace().builder.add(self.value, word_of(other)))
+
+    def __sub__(self, other: "Index | int") -> "Index":
+        return Index(current_trace().builder.sub(self.value, word_of(other)))
 
     def __mul__(self, factor: "Index | int") -> "Index":
-        return Index(Trace.current.builder.mul(self.value, word(factor)))
+        return Index(current_trace().builder.mul(self.value, word_of(factor)))
 
     def __floordiv__(self, divisor: int) -> "Index":
-        return Index(Trace.current.builder.udiv(self.value, WORD(divisor)))
+        return Index(current_trace().builder.udiv(self.value, WORD(divisor)))
 
-    def capped(self, most: "Index") -> "Index":
-        builder = Trace.current.builder
-        return Index(
-            builder.select(builder.icmp_signed("<", self.value, most.value), self.value, most.value)
-        )
+    def at_most(self, limit: "Index") -> "Index":
+        """Return the smaller of this index and the limit."""
+        builder = current_trace().builder
+        is_below = builder.icmp_signed("<", self.value, limit.value)
+        return Index(builder.select(is_below, self.value, limit.value))
 
     def lanes(self) -> Lanes:
-        return Trace.current.spread(Trace.current.builder.sitofp(self.value, DOUBLE))
+        """Return the index as a float in every lane."""
+        return broadcast(current_trace().builder.sitofp(self.value, DOUBLE))
 
 
-def word(index: Index | int) -> Value:
+def word_of(index: Index | int) -> Value:
+    """Return LLVM's integer for an index."""
     return index.value if isinstance(index, Index) else WORD(int(index))
 
 
@@ -48,51 +57,71 @@ class Memory:
     """The floats from some address on. Indexing reads one into all lanes."""
 
     pointer: Value
-    shape: Sequence[Index] = ()  # of the array, if it is a whole one
+    shape: Sequence[Index] = ()  # of the array, if this is a whole one
+    bounds: tuple[Value, Value] | None = None  # the array's first address and its size, if known
 
     @classmethod
     def local(cls, count: int) -> "Memory":
-        """Room for that many floats a lane."""
-        builder = Trace.current.builder
-        with builder.goto_entry_block():
-            room = builder.alloca(Trace.current.floats, max(count, 1))
-            return cls(builder.bitcast(room, DOUBLE.as_pointer()))
+        """Reserve room for that many floats a lane."""
+        trace = current_trace()
+        with trace.builder.goto_entry_block():
+            room = trace.builder.alloca(trace.floats, max(count, 1))
+            pointer = trace.builder.bitcast(room, DOUBLE.as_pointer())
+        return cls(pointer, bounds=(pointer, WORD(count * trace.width)))
 
     def __add__(self, offset: Index | int) -> "Memory":
-        return Memory(Trace.current.builder.gep(self.pointer, [word(offset)]))
+        pointer = current_trace().builder.gep(self.pointer, [word_of(offset)])
+        return Memory(pointer, bounds=self.bounds)
+
+    def address(self, at: Index | int, count: int = 1) -> Value:
+        """Emit a pointer to `count` floats from `at` on, with a bounds check if those are on."""
+        builder = current_trace().builder
+        pointer = (self + at).pointer
+        if BOUNDS_CHECKS and self.bounds:
+            start, size = self.bounds
+            distance = builder.sub(builder.ptrtoint(pointer, WORD), builder.ptrtoint(start, WORD))
+            first = builder.sdiv(distance, WORD(FLOAT_BYTES))
+            limit = builder.sub(size, WORD(count - 1))
+            cgutils.do_boundscheck(cpu_target.target_context, builder, first, limit)
+        return pointer
 
     def __getitem__(self, at: Index | int) -> Lanes:
-        return Trace.current.spread(Trace.current.builder.load((self + at).pointer))
+        return broadcast(current_trace().builder.load(self.address(at)))
 
     def array(self, nonzero: ArrayLike) -> np.ndarray:
-        return Source([self]).array(nonzero)
+        """Read an array in the shape of `nonzero` into all lanes, skipping where that is false."""
+        return Gather([self]).array(nonzero)
 
     def write(self, array: np.ndarray) -> None:
-        """A row of lanes for each entry."""
+        """Store the entries one after another, each as a whole vector."""
         for k, x in enumerate(array.flat):
-            self.store(k * Trace.current.width, x)
+            self.store(k * current_trace().width, x)
 
     def index(self, at: Index | int) -> Index:
-        """An element of an array of integers."""
-        return Index(Trace.current.builder.load((self + at).pointer))
+        """Read an element of an array of integers."""
+        return Index(current_trace().builder.load(self.address(at)))
 
-    def _vector(self, at: int) -> Value:
-        return Trace.current.builder.bitcast((self + at).pointer, Trace.current.floats.as_pointer())
+    def _vector_address(self, at: int) -> Value:
+        trace = current_trace()
+        return trace.builder.bitcast(self.address(at, trace.width), trace.floats.as_pointer())
 
     def load(self, at: int) -> Lanes:
-        """Neighbouring floats, one a lane."""
-        return Lanes(Trace.current.builder.load(self._vector(at), align=8))
+        """Read neighbouring floats, one into each lane."""
+        return Lanes(current_trace().builder.load(self._vector_address(at), align=FLOAT_BYTES))
 
     def store(self, at: int, x: Number) -> None:
-        Trace.current.builder.store(value(x), self._vector(at), align=8)
+        """Write the lanes to neighbouring floats."""
+        current_trace().builder.store(vector_of(x), self._vector_address(at), align=FLOAT_BYTES)
 
     def add(self, at: int, scalar: Value) -> None:
-        builder, pointer = Trace.current.builder, (self + at).pointer
+        """Add one of LLVM's floats to the float at that offset."""
+        builder = current_trace().builder
+        pointer = self.address(at)
         builder.store(builder.fadd(builder.load(pointer), scalar), pointer)
 
 
 @dataclass(frozen=True)
-class Source:
+class Gather:
     """Floats that each lane finds from a start of its own, or all from the same one."""
 
     starts: Sequence[Memory]
@@ -100,27 +129,42 @@ class Source:
     def __getitem__(self, at: Index | int) -> Lanes:
         if len(self.starts) == 1:
             return self.starts[0][at]
-        builder, found = Trace.current.builder, Trace.current.floats(None)
+        builder = current_trace().builder
+        vector = current_trace().floats(None)
         for lane, start in enumerate(self.starts):
-            found = builder.insert_element(found, builder.load((start + at).pointer), WORD(lane))
-        return Lanes(found)
+            vector = builder.insert_element(vector, builder.load(start.address(at)), WORD(lane))
+        return Lanes(vector)
 
     def __setitem__(self, at: int, x: Number) -> None:
-        builder = Trace.current.builder
+        builder = current_trace().builder
         for lane, start in enumerate(self.starts):
-            builder.store(builder.extract_element(value(x), WORD(lane)), (start + at).pointer)
+            builder.store(builder.extract_element(vector_of(x), WORD(lane)), start.address(at))
 
-    def __add__(self, offset: Index | int) -> "Source":
-        return Source([start + offset for start in self.starts])
+    def __add__(self, offset: Index | int) -> "Gather":
+        return Gather([start + offset for start in self.starts])
 
     def array(self, nonzero: ArrayLike) -> np.ndarray:
-        """An array in the shape of `nonzero`, of which only those entries are read."""
-        entries = [self[k] if kept else 0 for k, kept in enumerate(np.ravel(nonzero))]
+        """Read an array in the shape of `nonzero`, skipping the entries where that is false."""
+        entries = [self[k] if wanted else 0 for k, wanted in enumerate(np.ravel(nonzero))]
         return np.array(entries, object).reshape(np.shape(nonzero))
 
 
 @dataclass(frozen=True)
-class Lazy:
+class StridedRows:
+    """Rows that lie `stride` floats apart. Indexing reads or writes one vector of a row."""
+
+    start: Memory
+    stride: int
+
+    def __getitem__(self, row: int) -> Number:
+        return self.start.load(row * self.stride)
+
+    def __setitem__(self, row: int, x: Number) -> None:
+        self.start.store(row * self.stride, x)
+
+
+@dataclass(frozen=True)
+class LazyVector:
     """A vector whose entries are worked out only when they are read."""
 
     entry: Callable[[int], Number]
@@ -129,19 +173,26 @@ class Lazy:
         return self.entry(i)
 
 
-class Fields:
-    """Stands in for a `Record`. A float is read into all lanes."""
+class TracedRecord:
+    """Stands in for a `Record`. A plain float is read into all lanes."""
 
     def __init__(self, memory: Memory, dtype: np.dtype) -> None:
         vars(self).update(_memory=memory, _fields=dtype.fields)
 
+    def _offset(self, name: str) -> int:
+        return self._fields[name][1] // FLOAT_BYTES
+
     def __getattr__(self, name: str) -> Number:
-        kind, offset = self._fields[name]
-        return self._memory.load(offset // 8) if kind.shape else self._memory[offset // 8]
+        is_per_lane = bool(self._fields[name][0].shape)
+        if is_per_lane:
+            return self._memory.load(self._offset(name))
+        return self._memory[self._offset(name)]
 
     def integer(self, name: str) -> Index:
-        builder, at = Trace.current.builder, self._memory + self._fields[name][1] // 8
-        return Index(builder.load(builder.bitcast(at.pointer, WORD.as_pointer())))
+        """Read a field that is an int."""
+        builder = current_trace().builder
+        pointer = self._memory.address(self._offset(name))
+        return Index(builder.load(builder.bitcast(pointer, WORD.as_pointer())))
 
     def __setattr__(self, name: str, x: Number) -> None:
-        self._memory.store(self._fields[name][1] // 8, x)
+        self._memory.store(self._offset(name), x)

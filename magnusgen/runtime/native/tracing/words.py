@@ -4,31 +4,45 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from magnusgen.runtime.native.intrinsics import Value
-from magnusgen.runtime.native.tracing.values import Lanes, Mask, Number, Trace, value
+from magnusgen.runtime.native.tracing.trace import current_trace
+from magnusgen.runtime.native.tracing.values import Lanes, Mask, Number, vector_of
 
 
-def _held(x: "Words | int") -> Value:
-    return x.value if isinstance(x, Words) else Trace.current.words([int(x)] * Trace.current.width)
+def _vector(x: "Words | int") -> Value:
+    if isinstance(x, Words):
+        return x.value
+    trace = current_trace()
+    return trace.words([int(x)] * trace.width)
 
 
-def _operation(name: str) -> Callable[["Words", "Words | int"], "Words"]:
-    return lambda x, y: Words(getattr(Trace.current.builder, name)(x.value, _held(y)))
+def _method(instruction: str) -> Callable[["Words", "Words | int"], "Words"]:
+    return lambda x, y: Words(getattr(current_trace().builder, instruction)(x.value, _vector(y)))
 
 
 @dataclass(frozen=True, eq=False)
 class Words:
+    """An unsigned integer in each lane."""
+
     value: Value
 
-    __add__, __lshift__, __rshift__ = map(_operation, ("add", "shl", "lshr"))
-    __and__, __or__, __xor__ = map(_operation, ("and_", "or_", "xor"))
+    __add__ = _method("add")
+    __lshift__ = _method("shl")
+    __rshift__ = _method("lshr")
+    __and__ = _method("and_")
+    __or__ = _method("or_")
+    __xor__ = _method("xor")
 
     def __ne__(self, other: Number) -> Number:
-        return Mask(Trace.current.builder.icmp_unsigned("!=", self.value, _held(other)))
+        return Mask(current_trace().builder.icmp_unsigned("!=", self.value, _vector(other)))
 
 
-def as_bits(x: Number) -> Words:
-    return Words(Trace.current.emit("bitcast", value(x), Trace.current.words))
+def to_words(x: Number) -> Words:
+    """Read each lane's float as its 64 bits."""
+    trace = current_trace()
+    return Words(trace.instruction("bitcast", vector_of(x), trace.words))
 
 
-def as_float(bits: Words) -> Lanes:
-    return Lanes(Trace.current.builder.bitcast(bits.value, Trace.current.floats))
+def from_words(bits: Words) -> Lanes:
+    """Read each lane's 64 bits as a float."""
+    trace = current_trace()
+    return Lanes(trace.builder.bitcast(bits.value, trace.floats))

@@ -1,116 +1,132 @@
-"""The paths that one thread takes through a run together, a tile of a few steps at a time.
+"""The paths that one thread takes through a run together, a window of a few steps at a time.
 
-Many paths fill the lanes, and a tile is short. A path alone has one lane and a long tile, so that
-its normals can be drawn in lanes along time. It has the same bits either way.
+A block has a column for each path. With many paths, lanes run across the columns and the window is
+short. A path alone has one column and a long window, so that its normals can be drawn in lanes
+along time. It has the same bits either way.
 """
 
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.model.abi import LANES, PITCH
-from magnusgen.runtime.model.model import UNROLLED, Model
-from magnusgen.runtime.native.arrays import Cube, Integers, Matrix, Vector, aligned
+from magnusgen.runtime.module.model import LARGEST_UNROLLED, Model
+from magnusgen.runtime.native.arrays import Array3D, Integers, Matrix, Vector, aligned_zeros
 from magnusgen.runtime.native.records import Record, record, reference_to
-from magnusgen.runtime.paths.systems.lanes import TILE
+from magnusgen.runtime.paths.layout import BLOCK, ROW_STRIDE
+from magnusgen.runtime.paths.random import GENERATOR_WORDS
+from magnusgen.runtime.paths.systems.products import TILE
 
-_HELD = 64  # rows
+_HELD_ROWS = 64  # of states at the latest outputs, so that each path's are stored in one go
+_WINDOW_WITH_BARRIERS = 8  # steps of a tiny system, which share each search for stopped paths
 
-# The parts of a plane, each with a row for every state and path integral. The last three measure
-# the error of a force or an integral: the latest correction, and the sums of the squares of the
-# changes in that and of the moves.
-VALUE, CORRECTION, STRAIN, MOVED = range(4)
+# A block's state has these groups of rows, each with a row for every state and path integral. The
+# last three estimate the error of a force or an integral; see `stepwise/error.py`.
+VALUE = 0
+CORRECTION = 1  # that of the latest step
+SQUARED_CHANGES = 2  # the sum of the squares of the changes in that
+SQUARED_MOVES = 3  # the sum of the squares of the steps' moves
 
 
-def parts(model: Model) -> int:
+def row_groups(model: Model) -> int:
+    """Return how many groups of rows the model's state has."""
     return 4 if model.forced or model.integrands else 1
 
 
 @record
-class Place(Record):
-    """Which paths are in the lanes, and how far they have come."""
+class Cursor(Record):
+    """Which paths are in a block, and how far they have come."""
 
     seed: int
-    path: int  # the batch's first, in the whole ensemble
+    first_path: int  # the batch's, in the whole ensemble
     paths: int  # in the batch
-    mixed: int  # whether the lanes may differ in their parameter values
+    mixed: int  # whether the columns may differ in their parameter values
     draw: int  # the addresses of the kernels for this kind of block
-    take: int
+    advance: int
     observe: int
-    width: int
-    alive: int  # The lanes that have not stopped come first.
-    stopping: int  # how many of those stopped in this tile
-    step: int  # the tile's first
+    width: int  # columns in use
+    alive: int  # The columns that have not stopped come first.
+    stopping: int  # how many of those stopped in this window
+    step: int  # the window's first
     count: int  # of its steps
-    stretch: int  # in which the next tile starts
+    interval: int  # of the mesh, in which the next window starts
 
 
 class Block(NamedTuple):
-    place: Place
-    # For each lane.
-    who: Integers  # its path, in the batch
-    rows: Integers  # of parameter values
-    streams: Vector
+    """The arrays of a block."""
+
+    cursor: Cursor
+    # For each column.
+    paths: Integers  # its path, in the batch
+    rows: Integers  # its row of parameter values
+    generators: Vector
     hit_time: Vector
-    frozen: Matrix  # the plane in which it stopped
+    frozen: Matrix  # the state in which it stopped
     observed: Matrix
-    held: Matrix  # states of the latest outputs, so that each path's are stored in one run
-    # For each step of the tile. Times and planes have one more, for its start.
+    held: Matrix  # its states at the latest outputs
+    # For each step of the window. Times and states have one more, for its start.
     times: Vector
-    places: Integers  # in the course's tables
-    slots: Integers  # the output that it ends on, or −1
-    xi: Matrix
-    planes: Cube
-    odds: Matrix  # −ln of the chance of stopping, or less
-    nearest: Matrix  # the barrier that this is for
+    table_index: Integers  # of its transition, in the chunk's tables
+    outputs: Integers  # the number of the output that it ends on, or −1
+    xi: Matrix  # standard normals
+    states: Array3D
+    crossing_exponent: Matrix  # −ln of the chance of stopping, or less
+    nearest_barrier: Matrix  # the one that this is for
 
 
 BlockRef = Annotated[Block, reference_to(Block)]
 
 
-def new_block(model: Model, place: Place, alone: bool) -> Block:
-    n, (lanes, pitch) = model.n, (1, 1) if alone else (LANES, PITCH)
-    steps = (
-        LANES // n * 2
-        if alone
-        else 8
-        if model.barriers and n <= 2
-        else 2
-        if model.walks or n % 2
-        else 1
-    )
-    rows = parts(model) * (n + model.integrands) + TILE * (n > UNROLLED)
-    watched = steps if model.barriers else 0
+def _window(model: Model, alone: bool) -> int:
+    """Return the steps in a window. Normals come in pairs, so it takes an even number of them."""
+    if alone:
+        return BLOCK // model.n * 2
+    if model.barriers and model.n <= 2:
+        return _WINDOW_WITH_BARRIERS
+    return 2 if model.stepwise or model.n % 2 else 1
+
+
+def new_block(model: Model, cursor: Cursor, alone: bool) -> Block:
+    """Return an empty block, for one path alone or for many."""
+    n = model.n
+    columns = 1 if alone else BLOCK
+    stride = 1 if alone else ROW_STRIDE
+    steps = _window(model, alone)
+    rows = row_groups(model) * (n + model.integrands)
+    if n > LARGEST_UNROLLED:
+        rows += TILE  # of padding
+    held_outputs = 1 if model.stepwise else max(_HELD_ROWS // n, 1)
+    watched_steps = steps if model.barriers else 0
     return Block(
-        place=place,
-        who=np.zeros(lanes, np.int64),
-        rows=np.zeros(lanes, np.int64),
-        streams=aligned(4 * LANES),
-        hit_time=np.zeros(lanes),
-        frozen=np.zeros((rows if model.barriers else 0, lanes)),
-        observed=np.zeros((len(model.observables), pitch)),
-        held=np.empty((n * (1 if model.walks else max(_HELD // n, 1)), pitch)),
+        cursor=cursor,
+        paths=np.zeros(columns, np.int64),
+        rows=np.zeros(columns, np.int64),
+        generators=aligned_zeros(GENERATOR_WORDS * BLOCK),
+        hit_time=np.zeros(columns),
+        frozen=np.zeros((rows if model.barriers else 0, columns)),
+        observed=np.zeros((len(model.observables), stride)),
+        held=np.empty((n * held_outputs, stride)),
         times=np.zeros(steps + 1),
-        places=np.zeros(steps, np.int64),
-        slots=np.zeros(steps, np.int64),
-        xi=aligned(steps * n + TILE, pitch),
-        planes=aligned(steps + 1, rows, pitch),
-        odds=np.zeros((watched, pitch)),
-        nearest=np.zeros((watched, pitch)),
+        table_index=np.zeros(steps, np.int64),
+        outputs=np.zeros(steps, np.int64),
+        xi=aligned_zeros(steps * n + TILE, stride),
+        states=aligned_zeros(steps + 1, rows, stride),
+        crossing_exponent=np.zeros((watched_steps, stride)),
+        nearest_barrier=np.zeros((watched_steps, stride)),
     )
 
 
-class Walkers(NamedTuple):
-    """A batch's paths between the legs of a walk. All but the first two are empty otherwise."""
+class BatchState(NamedTuple):
+    """A batch's paths while they are not in the block. The last three serve stepwise models."""
 
     rows: Integers  # of parameter values; empty if there is only one
     z0: Matrix
-    planes: Matrix
-    streams: Matrix
+    states: Matrix
+    generators: Matrix
     hit_time: Vector
 
 
-def new_walkers(model: Model, rows: Integers, z0: Matrix, block: Block) -> Walkers:
-    count = block.place.paths if model.walks else 0
-    planes = np.zeros((count, block.planes.shape[1]))
-    return Walkers(rows, z0, planes, np.zeros((count, 4)), np.zeros(count))
+def new_batch_state(model: Model, rows: Integers, z0: Matrix, block: Block) -> BatchState:
+    """Return the state of a batch that has yet to start."""
+    count = block.cursor.paths if model.stepwise else 0
+    states = np.zeros((count, block.states.shape[1]))
+    return BatchState(rows, z0, states, np.zeros((count, GENERATOR_WORDS)), np.zeros(count))

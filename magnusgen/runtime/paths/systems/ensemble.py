@@ -1,124 +1,154 @@
 """An ensemble of a system's paths, kept whole or summed."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from magnusgen.errors import IntegrationError
-from magnusgen.runtime.call import tasks
-from magnusgen.runtime.call.checked import Call, Sampling, Schedule
-from magnusgen.runtime.model import failures
-from magnusgen.runtime.model.abi import LANES, stop_flag
-from magnusgen.runtime.model.failures import first_overflow
-from magnusgen.runtime.native.arrays import distinct
-from magnusgen.runtime.paths import batches
-from magnusgen.runtime.paths.batches import Batch, Work
-from magnusgen.runtime.paths.systems.legs import lay_out
-from magnusgen.runtime.paths.systems.outputs import Kept, Sums
-from magnusgen.runtime.paths.systems.sampler import FEW, Sampler
-from magnusgen.runtime.paths.walks import strain
-from magnusgen.runtime.plan.gaps import step_counts
-from magnusgen.runtime.plan.grids import grid
-from magnusgen.runtime.transitions.magnus import gaps as magnus
+from magnusgen.runtime.arguments.call import Call, Sampling
+from magnusgen.runtime.arguments.times import Schedule
+from magnusgen.runtime.module.failures import COMPARISON_RTOL, require_no_overflow
+from magnusgen.runtime.module.job import stop_flag
+from magnusgen.runtime.native.arrays import distinct_rows
+from magnusgen.runtime.paths.batches import (
+    Batch,
+    BatchWork,
+    keep_batches,
+    require_room_for_paths,
+    sum_batches,
+)
+from magnusgen.runtime.paths.layout import BLOCK
+from magnusgen.runtime.paths.stepwise.error import (
+    LARGE_STEP_ERROR,
+    SMALL_STEP_ERROR,
+    step_error_message,
+)
+from magnusgen.runtime.paths.systems.chunks import prepare_chunks
+from magnusgen.runtime.paths.systems.kernels import FEWEST_TOGETHER
+from magnusgen.runtime.paths.systems.outputs import KeptPaths, PathSums
+from magnusgen.runtime.paths.systems.sampler import SystemSampler
+from magnusgen.runtime.plan.intervals import step_counts
+from magnusgen.runtime.plan.meshes import Mesh, make_mesh
+from magnusgen.runtime.resources.limits import Resources
+from magnusgen.runtime.resources.memory import require_matrices
+from magnusgen.runtime.resources.parallel import TASKS_A_THREAD
+from magnusgen.runtime.transitions.kernels import starts_in_lanes
 from magnusgen.runtime.transitions.report import Report
 
-_SHARED = 2**25  # The most floats in the tables that the batches of a walk or a sweep share.
+# The most floats in the tables that all batches share. With more, each batch finds its own.
+_MOST_SHARED_FLOATS = 2**25
+_MOST_SHARED_IN_A_SWEEP = 2**22
+
+# Measured costs, in draws: of starting a path, and of finding a step beside taking it.
+_START_STEPS = 3
+_STATES_A_DRAW = 16  # A step's products cost as much as its draws at this many states.
+_TABLE_COST = 20
+_SWEEP_FACTOR_IN_LANES = 50
+_SWEEP_FACTOR = 2e3
+
+# The search for a dt that will do: how much each try shortens it, and how long each may take.
+_SHORTENING = 2.5
+_MOST_TRIES = 20
+_TRIAL_WORK = 5e6  # steps times size³: about a tenth of a second
 
 
-def _prepared(call: Call, seed: int) -> tuple[Sampler, float]:
-    """The sampler, with its course if batches should share one, and the cost of a path in draws."""
-    model, schedule, swept = call.model, call.schedule, len(call.values) > 1
-    if model.walks and schedule.dt is None:
+def _shares_tables(call: Call, mesh: Mesh) -> bool:
+    """Return whether the steps should be found once for all batches."""
+    model = call.model
+    distinct_steps = len(mesh.edges) if model.constant else mesh.steps
+    floats = len(call.values) * distinct_steps * 5 * model.n**2  # S, F, P₁, P₂ and G
+    if len(call.values) > 1:
+        is_quick = model.constant and not model.steps_per_piece and starts_in_lanes(model, False)
+        return is_quick and floats < _MOST_SHARED_IN_A_SWEEP
+    if not model.stepwise:
+        return True
+    return floats < _MOST_SHARED_FLOATS and (call.count > 1 or model.constant)
+
+
+def _sampler(call: Call, seed: int) -> tuple[SystemSampler, float]:
+    """Return the sampler, with its chunks if batches should share them, and a path's cost."""
+    model = call.model
+    schedule = call.schedule
+    is_sweep = len(call.values) > 1
+    if model.stepwise and schedule.dt is None:
         raise ValueError(
             "a model with a force, a path integral or `until` is taken step by step, "
             "so it needs a dt; pass one, as in dt=0.01"
         )
-    sampler = Sampler(model, schedule, call.cov0, seed, call.count)
-    steps = grid(model, schedule, call.values[0])
-    cost = (steps.steps + 3) * model.n * (1 + model.n / 16)
-    tabled = (
-        len(call.values) * (len(steps.edges) if model.constant else steps.steps) * 5 * model.n**2
-    )
-    if swept:
-        shares = (
-            model.constant
-            and not model.cuts
-            and tabled < _SHARED / 8
-            and magnus.suits(model, False)
-        )
-    else:
-        shares = not model.walks or (tabled < _SHARED and (call.count > 1 or model.constant))
-    if shares:
-        values, rows = distinct(call.values) if swept else (call.values, None)
-        legs = list(lay_out(sampler, steps, values, call.z0, None))
-        return replace(sampler, legs=legs, rows=rows), cost
-    fixed = int(step_counts(schedule.edges, schedule.dt).sum()) * (not model.walks)
-    each = 1 if not swept else 50 if magnus.suits(model, bool(schedule.dt)) else 2e3
-    return sampler, each * (cost + 20 + fixed)
+    sampler = SystemSampler(model, schedule, call.cov0, seed, call.count)
+    mesh = make_mesh(model, schedule, call.values[0])
+    cost = (mesh.steps + _START_STEPS) * model.n * (1 + model.n / _STATES_A_DRAW)
+    if _shares_tables(call, mesh):
+        values, rows = distinct_rows(call.values) if is_sweep else (call.values, None)
+        prepared = list(prepare_chunks(sampler, mesh, values, call.z0, None))
+        return replace(sampler, chunks=prepared, rows=rows), cost
+    cost += _TABLE_COST
+    if not model.stepwise:
+        cost += int(step_counts(schedule.edges, schedule.dt).sum())
+    if is_sweep:
+        in_lanes = starts_in_lanes(model, bool(schedule.dt))
+        cost *= _SWEEP_FACTOR_IN_LANES if in_lanes else _SWEEP_FACTOR
+    return sampler, cost
 
 
-def _work(sampler: Sampler, cost: float, call: Call) -> Work:
+def _work(sampler: SystemSampler, cost: float, call: Call) -> BatchWork:
     if len(call.values) == 1:
         sampler.block(0, call.count)  # so that the caller's thread compiles, where Ctrl-C reaches
-    in_lanes = call.count >= FEW and (sampler.legs or len(call.values) == 1)
-    return Work(sampler, cost, LANES if in_lanes else 1)
+    fills_blocks = call.count >= FEWEST_TOGETHER and (sampler.chunks or len(call.values) == 1)
+    return BatchWork(sampler, cost, BLOCK if fills_blocks else 1)
 
 
-def _shorter_step(call: Call, seed: int, path: int) -> float | None:
-    """A dt at which a few paths like this one show little strain, found by trying."""
+def _sufficient_step(call: Call, seed: int, path: int) -> float | None:
+    """Return a dt at which a few paths like this one show a small error, found by trying."""
     start, end = call.schedule.edges[[0, -1]]
-    like = Batch.whole(call).part(path, 1)
+    like = Batch.of(call).take(path, 1)
+    batch = Batch(path, FEWEST_TOGETHER, like.z0, like.values)
     dt = min(call.schedule.dt or np.inf, np.diff(call.schedule.edges).max())
-    most = max(5e6 / call.model.size**3, 4 * (end - start) / dt)
-    for _ in range(20):
-        dt = float(f"{dt / 2.5:.1g}")
-        edges = np.array([start, min(end, start + most * dt)])
-        sampler = Sampler(call.model, Schedule(edges[1:], edges, dt, 1e-6), call.cov0, seed, FEW)
-        try:
-            found = sampler(Batch(path, FEW, like.z0, like.values), stop_flag()).report
-        except IntegrationError:
-            continue
-        if found.strain.size < strain.FINE:
-            return dt
+    most_steps = max(_TRIAL_WORK / call.model.size**3, 4 * (end - start) / dt)
+    for _ in range(_MOST_TRIES):
+        dt = float(f"{dt / _SHORTENING:.1g}")
+        edges = np.array([start, min(end, start + most_steps * dt)])
+        schedule = Schedule(edges[1:], edges, dt, COMPARISON_RTOL)
+        sampler = SystemSampler(call.model, schedule, call.cov0, seed, batch.count)
+        with suppress(IntegrationError):
+            if sampler(batch, stop_flag()).report.step_error.size < SMALL_STEP_ERROR:
+                return dt
     return None
 
 
-def _judged(call: Call, seed: int, report: Report) -> Report:
-    if report.strain.size < strain.TOO_MUCH:
+def _with_step_warning(call: Call, seed: int, report: Report) -> Report:
+    """Return the report with a warning, if the estimated error of its steps calls for one."""
+    error = report.step_error
+    if error.size < LARGE_STEP_ERROR:
         return report
-    doubt = strain.message(call.model, report.strain, _shorter_step(call, seed, report.strain.path))
-    return replace(report, doubt="; also, ".join(filter(None, [doubt, report.doubt])))
+    warning = step_error_message(call.model, error, _sufficient_step(call, seed, error.path))
+    return replace(report, warning="; also, ".join(filter(None, [warning, report.warning])))
 
 
-def keep_paths(call: Call, sampling: Sampling) -> tuple[Kept, Report]:
-    batches.require_room(call, call.model.n + len(call.model.observables))
-    sampler, cost = _prepared(call, sampling.seed)
+def keep_system_paths(call: Call, sampling: Sampling) -> tuple[KeptPaths, Report]:
+    """Return every path at every output."""
+    require_room_for_paths(call, call.model.n + len(call.model.observables))
+    sampler, cost = _sampler(call, sampling.seed)
     out = sampler.new_kept(call.count)
-    report = batches.keep(_work(sampler, cost, call), Batch.whole(call), sampling.resources, out)
-    return out, _judged(call, sampling.seed, report)
+    report = keep_batches(_work(sampler, cost, call), Batch.of(call), sampling.resources, out)
+    return out, _with_step_warning(call, sampling.seed, report)
 
 
-def sum_paths(call: Call, sampling: Sampling) -> tuple[Kept, Sums, Report]:
-    """Sum about the first path, which is near the mean, so that variances do not cancel."""
-    n, times, resources, whole = (
-        call.model.n,
-        call.schedule.times,
-        sampling.resources,
-        Batch.whole(call),
-    )
-    tasks.require_matrices(len(times) * (4 * resources.threads + 4), n, "the covariances")
-    sampler, cost = _prepared(call, sampling.seed)
+def sum_system_paths(call: Call, sampling: Sampling) -> tuple[KeptPaths, PathSums, Report]:
+    """Return the first path, and the sums about it. It is near the mean, so they do not cancel."""
+    times = call.schedule.times
+    resources = sampling.resources
+    whole = Batch.of(call)
+    copies = TASKS_A_THREAD * (resources.threads + 1)
+    require_matrices(len(times) * copies, call.model.n, "the covariances")
+    sampler, cost = _sampler(call, sampling.seed)
     shift = sampler.new_kept(1)
-    batches.keep(
-        _work(sampler, cost, call), whole.part(0, 1), tasks.Resources(1, False, None), shift
-    )
+    keep_batches(_work(sampler, cost, call), whole.take(0, 1), Resources(1, False, None), shift)
     sampler = replace(sampler, shift=shift)
     sums = sampler.new_sums()
     with np.errstate(over="ignore", invalid="ignore"):
-        report = batches.add_up(_work(sampler, cost, call), whole, resources, sums)
-    t = min(
-        first_overflow(times, np.tril(sums.products)), first_overflow(times, sums.observed_squares)
-    )
-    if t < np.inf:
-        raise failures.overflow(t)
-    return shift, sums, _judged(call, sampling.seed, report)
+        report = sum_batches(_work(sampler, cost, call), whole, resources, sums)
+    squares = np.tril(sums.products).reshape(len(times), -1)
+    require_no_overflow(times, np.hstack([squares, sums.observed_squares]))
+    return shift, sums, _with_step_warning(call, sampling.seed, report)

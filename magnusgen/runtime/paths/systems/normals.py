@@ -1,81 +1,79 @@
-"""The generator of `paths.random`, traced several vectors wide so that its stages overlap."""
+"""The generator of `paths/random.py`, traced several vectors wide so that its stages overlap."""
 
-from functools import cache, partial
-from types import FunctionType
-from typing import Any
-
-from magnusgen.runtime.model.abi import LANES, PITCH
-from magnusgen.runtime.native import intrinsics
-from magnusgen.runtime.native.arrays import Array, Vector, flat, scratch
+from magnusgen.runtime.native.arrays import Array, Vector
+from magnusgen.runtime.native.intrinsics import call_at
 from magnusgen.runtime.native.jit import kernel
+from magnusgen.runtime.native.operations import as_bits, as_float, sqrt
 from magnusgen.runtime.native.tracing.compiling import traced
 from magnusgen.runtime.native.tracing.control import loop
-from magnusgen.runtime.native.tracing.elementary import sqrt
-from magnusgen.runtime.native.tracing.memory import Index, Memory
-from magnusgen.runtime.native.tracing.values import WIDTH, Trace, llvm, where
-from magnusgen.runtime.native.tracing.words import as_bits, as_float
-from magnusgen.runtime.paths import random
+from magnusgen.runtime.native.tracing.memory import Index, Memory, StridedRows
+from magnusgen.runtime.native.tracing.trace import WIDTH, scalar_rounding
+from magnusgen.runtime.native.workspace import flat, scratch
+from magnusgen.runtime.paths.layout import BLOCK, ROW_STRIDE
+from magnusgen.runtime.paths.random import (
+    GENERATOR_WORDS,
+    load_words,
+    point_on_circle,
+    squared_radius,
+    store_words,
+    xoshiro,
+)
 
 _WIDE = 2 * WIDTH
 
 
-@cache
-def _in_lanes() -> dict[str, Any]:
-    own = {
-        "as_bits": as_bits,
-        "as_float": as_float,
-        "where": where,
-        "fma": partial(llvm, "fmuladd"),
-    }
-    names: dict[str, Any] = vars(random) | own
-    for name in ("_rotate", "xoshiro", "_polynomial", "uniform", "squared_radius", "turn"):
-        names[name] = FunctionType(names[name].py_func.__code__, names)
-    return names
+def _normals(alone: bool, generators: Memory, out: Memory, pairs: Index, width: Index) -> None:
+    """Fill 2·pairs rows with normals: from the generators, or if alone from bits in those rows."""
+    with scalar_rounding():
+        for pair in loop(pairs):
+            rows = out + pair * (2 * ROW_STRIDE)
+            if not alone:
+                for i in loop(width, _WIDE):
+                    _next_bits(
+                        StridedRows(generators + i, BLOCK), StridedRows(rows + i, ROW_STRIDE)
+                    )
+            for i in loop(width, _WIDE):
+                both = StridedRows(rows + i, ROW_STRIDE)
+                both[0] = squared_radius(as_bits(both[0]))
+            for i in loop(width, _WIDE):
+                both = StridedRows(rows + i, ROW_STRIDE)
+                both[0], both[1] = point_on_circle(sqrt(both[0]), as_bits(both[1]))
 
 
-def _draw(fresh: bool, streams: Memory, out: Memory, pairs: Index, width: Index) -> None:
-    """Fill 2·pairs rows with normals, from the streams, or else from the bits that they hold."""
-    xoshiro, squared_radius, turn = map(
-        _in_lanes().__getitem__, ("xoshiro", "squared_radius", "turn")
-    )
-    Trace.current.fused = False
-    for pair in loop(pairs):
-        rows = out + pair * (2 * PITCH)
-        for i in loop(width, _WIDE) if fresh else ():
-            state = [as_bits((streams + i).load(r * LANES)) for r in range(4)]
-            for r in range(2):
-                word, *state = xoshiro(*state)
-                (rows + i).store(r * PITCH, as_float(word))
-            for r, word in enumerate(state):
-                (streams + i).store(r * LANES, as_float(word))
-        for i in loop(width, _WIDE):
-            (rows + i).store(0, squared_radius(as_bits((rows + i).load(0))))
-        for i in loop(width, _WIDE):
-            point = turn(sqrt((rows + i).load(0)), as_bits((rows + i).load(PITCH)))
-            for r, x in enumerate(point):
-                (rows + i).store(r * PITCH, x)
+def _next_bits(generators: StridedRows, out: StridedRows) -> None:
+    """Put each generator's next two words in two rows."""
+    state = [as_bits(generators[r]) for r in range(GENERATOR_WORDS)]
+    for r in range(2):
+        word, *state = xoshiro(*state)
+        out[r] = as_float(word)
+    for r, word in enumerate(state):
+        generators[r] = as_float(word)
 
 
-def drawer(alone: bool) -> int:
-    """The address for `draw`."""
-    return traced(_draw, not alone, (Vector, Vector, int, int), _WIDE)
+def normals_kernel(alone: bool) -> int:
+    """Return the address that `draw_normals` needs, for a path alone or for many."""
+    return traced(_normals, alone, (Vector, Vector, int, int), _WIDE)
 
 
 @kernel
-def draw(address: int, streams: Array, xi: Array, count: int, width: int) -> None:
-    """Each lane's next normals, in as many rows of xi. With one column, it holds up to 2·LANES."""
-    pairs, out, rows = (count + 1) // 2, flat(xi), scratch(2 * PITCH)
+def draw_normals(address: int, generators: Array, xi: Array, count: int, width: int) -> None:
+    """Put each column's next `count` normals in rows of xi. One column takes up to 2·BLOCK."""
+    pairs = (count + 1) // 2
+    out = flat(xi)
+    rows = scratch(2 * ROW_STRIDE)
     if xi.shape[1] > 1:
-        intrinsics.call(address, (streams, out, pairs, width))
+        call_at(address, (generators, out, pairs, width))
         return
-    a, b = random.load_words(streams, 0)
-    c, d = random.load_words(streams, 2 * LANES)
+    a, b = load_words(generators, 0)
+    c, d = load_words(generators, 2 * BLOCK)
     for i in range(pairs):
-        first, a, b, c, d = random.xoshiro(a, b, c, d)
-        second, a, b, c, d = random.xoshiro(a, b, c, d)
-        rows[i], rows[PITCH + i] = intrinsics.as_float(first), intrinsics.as_float(second)
-    random.store_words(streams, 0, (a, b))
-    random.store_words(streams, 2 * LANES, (c, d))
-    intrinsics.call(address, (streams, rows, 1, pairs))
+        first, a, b, c, d = xoshiro(a, b, c, d)
+        second, a, b, c, d = xoshiro(a, b, c, d)
+        rows[i] = as_float(first)
+        rows[ROW_STRIDE + i] = as_float(second)
+    store_words(generators, 0, (a, b))
+    store_words(generators, 2 * BLOCK, (c, d))
+    call_at(address, (generators, rows, 1, pairs))
     for i in range(pairs):
-        out[2 * i], out[2 * i + 1] = rows[i], rows[PITCH + i]
+        out[2 * i] = rows[i]
+        out[2 * i + 1] = rows[ROW_STRIDE + i]

@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
-from magnusgen.runtime.model import abi
-from magnusgen.runtime.model.abi import Job, fail
-from magnusgen.runtime.native.arrays import Array, flat
-from magnusgen.runtime.native.intrinsics import call
+from magnusgen.runtime.module.job import Job, fail
+from magnusgen.runtime.module.status import DONE, NOT_FINITE, OVERFLOW
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.intrinsics import call_at
 from magnusgen.runtime.native.jit import kernel, summing_kernel
-from magnusgen.runtime.paths.systems import lanes
+from magnusgen.runtime.native.workspace import flat
 from magnusgen.runtime.paths.systems.block import Block
-from magnusgen.runtime.paths.systems.course import Course
+from magnusgen.runtime.paths.systems.products import copy_rows, rows_are_finite
+from magnusgen.runtime.paths.systems.steps import Chunk
 
 
-class Kept(NamedTuple):
+class KeptPaths(NamedTuple):
     """Whole paths. What is not wanted is empty."""
 
     z: Array  # (paths, times, n)
@@ -20,7 +21,7 @@ class Kept(NamedTuple):
     hit_time: Array
 
 
-class Sums(NamedTuple):
+class PathSums(NamedTuple):
     """Sums over paths at each time, about a shift."""
 
     totals: Array  # (times, n)
@@ -30,68 +31,78 @@ class Sums(NamedTuple):
     survivors: Array
 
 
-class Outputs(NamedTuple):
-    """Either `kept` or `sums` is empty."""
+class Destination(NamedTuple):
+    """Where outputs go. Either `kept` or `sums` is empty."""
 
-    kept: Kept
-    sums: Sums
-    shift: Kept  # of one path
+    kept: KeptPaths
+    sums: PathSums
+    shift: KeptPaths  # of one path
 
 
 @kernel
-def _keep(block: Block, states: Array, slot: int, out: Outputs) -> None:
-    n, held, width, kept = len(states), block.held, block.place.width, out.kept
-    waiting = slot % (len(held) // n) * n  # rows
-    lanes.copy_rows(held[waiting:], states, width)
-    if waiting + n == len(held) or slot == kept.z.shape[1] - 1:
+def _keep(block: Block, z: Array, output: int, kept: KeptPaths) -> None:
+    """Hold the n rows of states, and store all that are held once there is no more room."""
+    n = len(z)
+    held = block.held
+    width = block.cursor.width
+    earlier = output % (len(held) // n) * n  # rows that are held already
+    copy_rows(held[earlier:], z, width)
+    if earlier + n == len(held) or output == kept.z.shape[1] - 1:
         for i in range(width):
-            target = flat(kept.z[block.who[i]])[slot * n - waiting :]
-            for r in range(waiting + n):
+            target = flat(kept.z[block.paths[i]])[output * n - earlier :]
+            for r in range(earlier + n):
                 target[r] = held[r, i]
     for r in range(len(block.observed)):
         for i in range(width):
-            kept.observed[block.who[i], slot, r] = block.observed[r, i]
+            kept.observed[block.paths[i], output, r] = block.observed[r, i]
 
 
 @summing_kernel
-def _add_up(job: Job, block: Block, states: Array, slot: int, out: Outputs) -> None:
-    width, shift, sums = block.place.width, out.shift, out.sums
-    call(
-        job.model.accumulate,
-        (states, shift.z[0, slot], sums.totals[slot], sums.products[slot], width),
-    )
+def _add_up(job: Job, block: Block, state: Array, output: int, out: Destination) -> None:
+    """Add the block's states and observables to the sums."""
+    width = block.cursor.width
+    sums = out.sums
+    shift = out.shift.z[0, output]
+    call_at(job.model.accumulate, (state, shift, sums.totals[output], sums.products[output], width))
     for r in range(len(block.observed)):
-        row, centre, total, squares = block.observed[r], shift.observed[0, slot, r], 0.0, 0.0
+        row = block.observed[r]
+        centre = out.shift.observed[0, output, r]
+        total = 0.0
+        squares = 0.0
         for i in range(width):
             total += row[i] - centre
             squares += (row[i] - centre) ** 2
-        sums.observed[slot, r] += total
-        sums.observed_squares[slot, r] += squares
+        sums.observed[output, r] += total
+        sums.observed_squares[output, r] += squares
 
 
 @kernel
-def thaw(block: Block, plane: Array) -> None:
-    """Put back in the plane the lanes that stopped in earlier tiles."""
+def restore_stopped(block: Block, state: Array) -> None:
+    """Put back in a state the columns that stopped in earlier windows."""
     for r in range(len(block.frozen)):
-        for i in range(block.place.alive, block.place.width):
-            plane[r, i] = block.frozen[r, i]
+        for i in range(block.cursor.alive, block.cursor.width):
+            state[r, i] = block.frozen[r, i]
 
 
 @kernel
-def write(job: Job, course: Course, block: Block, k: int, slot: int, out: Outputs) -> int:
-    """Plane k of the tile is the output of that number."""
-    place, plane, t = block.place, block.planes[k], block.times[k]
-    thaw(block, plane)
-    states = plane[: job.model.n]
-    if place.observe:
-        call(place.observe, (job, course, block, t, flat(plane)))
-        if not lanes.all_finite(block.observed, place.width):
-            finite = lanes.all_finite(states, place.width)
-            return fail(job, abi.NOT_FINITE if finite else abi.OVERFLOW, t)
+def write_output(
+    job: Job, chunk: Chunk, block: Block, k: int, output: int, out: Destination
+) -> int:
+    """Record state k of the window as the output of that number."""
+    cursor = block.cursor
+    state = block.states[k]
+    t = block.times[k]
+    restore_stopped(block, state)
+    z = state[: job.model.n]
+    if cursor.observe:
+        call_at(cursor.observe, (job, chunk, block, t, flat(state)))
+        if not rows_are_finite(block.observed, cursor.width):
+            return fail(job, NOT_FINITE if rows_are_finite(z, cursor.width) else OVERFLOW, t)
     if not out.sums.totals.size:
-        _keep(block, states, slot, out)
-        return abi.DONE
-    _add_up(job, block, states, slot, out)
-    for i in range(place.alive if job.model.barrier_count else 0):
-        out.sums.survivors[slot] += block.hit_time[i] > t
-    return abi.DONE
+        _keep(block, z, output, out.kept)
+        return DONE
+    _add_up(job, block, state, output, out)
+    if job.model.barrier_count:
+        for i in range(cursor.alive):
+            out.sums.survivors[output] += block.hit_time[i] > t
+    return DONE

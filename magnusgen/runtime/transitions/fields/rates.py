@@ -1,55 +1,68 @@
 """A field's coefficients, mode by mode, for one value of each parameter."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from magnusgen.errors import ModelError, unkeepable_mode
-from magnusgen.runtime.model import abi, failures
-from magnusgen.runtime.model.abi import Job
-from magnusgen.runtime.model.model import Model
-from magnusgen.runtime.native.arrays import Array, scratch
-from magnusgen.runtime.native.intrinsics import call
+from magnusgen.errors import ModelError, mode_balance_error
+from magnusgen.runtime.module.failures import OFF_CENTRE, failure, first_overflow, require_success
+from magnusgen.runtime.module.job import Job
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.module.status import DONE, NOT_FINITE
+from magnusgen.runtime.native.arrays import Array, chunks
+from magnusgen.runtime.native.cholesky import ROUNDOFF_VARIANCE
+from magnusgen.runtime.native.intrinsics import call_at
 from magnusgen.runtime.native.jit import entry
 from magnusgen.runtime.native.records import by_reference
-from magnusgen.runtime.plan import pieces
-from magnusgen.runtime.plan.cuts import cut
-from magnusgen.runtime.transitions.fixed import scalars as basis
+from magnusgen.runtime.native.workspace import scratch
+from magnusgen.runtime.plan.piece_lists import all_pieces
+from magnusgen.runtime.plan.pieces import JUMP, SINGULAR, link_pieces
+from magnusgen.runtime.transitions.fixed.integrals import basis_integrals
 
-_PROBES = 33  # times across a run at which C is checked, beside the ends of its pieces
+_CHECK_TIMES = 33  # across a run, at which C is checked, beside the middles of its pieces
+_MOST_CHECKS = 10**8  # pieces times modes: about a second
+_CHUNK_FLOATS = 2**15  # that fit the processor's cache
+_SMALLEST_JUMP = 1e-6  # of C; a smaller fall across a jump may be its slope, or rounding
 
 
 @entry
 def _tabulate(job: Job, starts: Array, lengths: Array, out: Array) -> None:
-    """The basis functions at `starts`, or with `lengths` the closed forms of their integrals."""
+    """Fill a row of `out` with g_j at each start, or with `lengths` their closed-form integrals."""
     double = scratch(out.shape[1], out.shape[1])
     for i in range(len(starts)):
         if not lengths.size:
-            call(job.model.basis, (starts[i], job.p, out[i]))
+            call_at(job.model.basis, (starts[i], job.p, out[i]))
         elif lengths[i] > 0.0:
-            call(job.model.integrals, (starts[i], lengths[i], job.p, out[i], double))
+            call_at(job.model.integrals, (starts[i], lengths[i], job.p, out[i], double))
 
 
 @entry
 def _integrate(job: Job, starts: Array, lengths: Array, out: Array) -> int:
-    """The integrals with quadrature, which is compiled only if the closed forms leave a gap."""
-    job, double = by_reference(job), scratch(out.shape[1], out.shape[1])
+    """Fill in the integrals with quadrature, which is compiled only if a closed form is lacking."""
+    job = by_reference(job)
+    double = scratch(out.shape[1], out.shape[1])
     for i in range(len(starts)):
         if lengths[i] > 0.0:
-            status = basis.integrals(job, starts[i], lengths[i], out[i], double)
+            status = basis_integrals(job, starts[i], lengths[i], out[i], double)
             if status:
                 return status
-    return abi.DONE
+    return DONE
 
 
-class Rates:
+class ModeRates:
     """λ(k, t) = Σ g_j(t) σ_j(k), C(k, t) and f̂(k, t). Arrays have a row for each time."""
 
     def __init__(self, model: Model, p: Array) -> None:
         model.link("basis", "integrals")
-        pieces.link(model)
-        self.model, self.modes, self.p, self._job = model, model.modes, p, model.job(p)
-        self._probes = np.empty(0)  # times across the run
+        link_pieces(model)
+        self.model = model
+        self.modes = model.modes
+        self.p = p
+        self.c_varies = "C" in model.time_dependent
+        self.is_forced = "forcing" in model.routine
+        self._job = model.job(p)
+        self._check_times = np.empty(0)
         self._k = self.modes.wavenumbers()
         real, imaginary = np.zeros((2, model.basis_size, self.modes.count))
         if "symbol" in model.routine:
@@ -59,53 +72,67 @@ class Rates:
             raise ModelError("a coefficient in L is not finite; check the parameters' values")
 
     def failure(self, status: int, t: float) -> Exception:
-        return failures.failure(status, t, self.model, self.p)
+        """Return the error for a status at time t."""
+        return failure(status, t, self.model, self.p)
 
-    def _finite(self, values: Array, times: Array) -> Array:
-        for row in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
-            raise self.failure(abi.NOT_FINITE, times[row])
+    def _require_finite(self, values: Array, times: Array) -> Array:
+        if not np.isfinite(values).all():
+            raise self.failure(NOT_FINITE, first_overflow(times, values))
         return values
 
-    def _scalars(self, starts: Array, lengths: Array) -> Array:
+    def basis(self, times: Array) -> Array:
+        """Return the g_j."""
+        out = np.zeros((len(times), self.model.basis_size))
+        _tabulate(self._job, times.copy(), np.empty(0), out)
+        return self._require_finite(out, times)
+
+    def basis_integrals(self, starts: Array, lengths: Array) -> Array:
+        """Return the integrals of the g_j, over these lengths of time."""
         out = np.zeros((len(starts), self.model.basis_size))
         arguments = self._job, starts.copy(), lengths.copy(), out
-        if closed := not lengths.size or "integrals" in self.model.routine:
+        has_closed_forms = "integrals" in self.model.routine
+        if has_closed_forms:
             _tabulate(*arguments)
-        if lengths.size and not (closed and np.isfinite(out).all()):
-            failures.require_success(_integrate(*arguments), self.model, self._job)
-        return self._finite(out, starts)
+        if not (has_closed_forms and np.isfinite(out).all()):
+            require_success(_integrate(*arguments), self.model, self._job)
+        return self._require_finite(out, starts)
 
-    def combined(self, scalars: Array, chosen: Array | slice = slice(None)) -> Array:
-        return np.einsum("ij,jm->im", scalars, self._symbols[:, chosen])
-
-    def integrals(self, starts: Array, lengths: Array) -> Array:
-        """∫ g_j, which `combined` turns into ∫ λ."""
-        return self._scalars(starts, lengths)
+    def combined(self, weights: Array, modes: Array | slice = slice(None)) -> Array:
+        """Return Σ weights_j σ_j(k), for these modes."""
+        return np.einsum("ij,jm->im", weights, self._symbols[:, modes])
 
     def rate(self, times: Array) -> Array:
-        return self.combined(self._scalars(times, np.empty(0)))
+        """Return λ."""
+        return self.combined(self.basis(times))
+
+    def exponent(self, starts: Array, lengths: Array) -> Array:
+        """Return ∫ λ, over these lengths of time."""
+        return self.combined(self.basis_integrals(starts, lengths))
 
     @cached_property
     def _aliased(self) -> tuple[Array, Array]:
-        """The modes whose conjugate is not at −k, as a Nyquist wavenumber has no sign."""
+        """The modes whose conjugate is not at −k, as Nyquist's k has no sign; and its k."""
         mirror = self.modes.wavenumbers(mirrored=True)
-        chosen = np.flatnonzero((mirror != -self._k).any(0))
-        return chosen, np.ascontiguousarray(mirror[:, chosen])
+        aliased = np.flatnonzero((mirror != -self._k).any(0))
+        return aliased, np.ascontiguousarray(mirror[:, aliased])
 
     def _per_mode(self, routine: str, times: Array) -> Array:
+        """Evaluate a routine of k, and make it the same for each mode and its conjugate."""
         out = np.zeros((len(times), self.modes.count))
         if routine in self.model.routine:
-            chosen, mirror = self._aliased
-            other = np.zeros(len(chosen))
+            aliased, mirror = self._aliased
+            conjugates = np.zeros(len(aliased))
             for t, row in zip(times.tolist(), out, strict=True):
                 self.model.routine[routine](t, self.p, self._k, row)
-                self.model.routine[routine](t, self.p, mirror, other)
-                row[chosen] = 0.5 * row[chosen] + 0.5 * other
+                self.model.routine[routine](t, self.p, mirror, conjugates)
+                row[aliased] = 0.5 * row[aliased] + 0.5 * conjugates
         return out
 
     def _checked_variance(self, times: Array) -> Array:
         out = self._per_mode("variance", times)
-        for row, mode in np.argwhere(~((out >= 0) & (out < np.inf)))[:1]:
+        invalid = ~((out >= 0) & (out < np.inf))
+        if invalid.any():
+            row, mode = np.argwhere(invalid)[0]
             raise ModelError(
                 f"C is {out[row, mode]:.3g} at t = {times[row]:.9g} for the mode k = "
                 f"{self._wavenumber(mode)}; a variance is finite and at least 0, so correct it, "
@@ -114,71 +141,83 @@ class Rates:
         return out
 
     @cached_property
-    def _steady_variance(self) -> Array:
+    def _constant_variance(self) -> Array:
         return self._checked_variance(np.zeros(1))
 
     def variance(self, times: Array) -> Array:
-        if "C" in self.model.varying:
+        """Return C."""
+        if self.c_varies:
             return self._checked_variance(times)
-        return np.broadcast_to(self._steady_variance, (len(times), self.modes.count))
+        return np.broadcast_to(self._constant_variance, (len(times), self.modes.count))
 
     def diffusion(self, times: Array) -> Array:
-        """dC/dt − 2 Re(λ) C, the rate at which noise adds variance."""
-        scalars, variance = self._scalars(times, np.empty(0)), self.variance(times)
-        rate, change = self.combined(scalars).real, self._per_mode("variance_rate", times)
+        """Return dC/dt − 2 Re(λ) C, the rate at which noise adds variance."""
+        basis = self.basis(times)
+        variance = self.variance(times)
+        rate = self.combined(basis).real
+        change = self._per_mode("variance_rate", times)
         needed = change - 2 * rate * variance
         if (needed < 0).any():
-            size = np.abs(change) + np.abs(scalars) @ np.abs(self._symbols.real) * variance
-            self.require_noise(needed, 1e-13 * size, rate, times)
+            size = np.abs(change) + np.abs(basis) @ np.abs(self._symbols.real) * variance
+            self.require_noise(needed, ROUNDOFF_VARIANCE * size, rate, times)
         return np.maximum(needed, 0.0)
 
     def require_noise(self, needed: Array, rounding: Array, rate: Array, times: Array) -> None:
-        for row in np.flatnonzero((needed < -rounding).any(1))[:1]:
+        """Refuse a noise whose variance would have to be negative beyond its rounding."""
+        negative = (needed < -rounding).any(1)
+        if negative.any():
+            row = negative.argmax()
             mode = np.argmin(needed[row] + rounding[row])
             when = f"t = {times[row]:.9g}"
-            raise unkeepable_mode(self._wavenumber(mode), when, rate[row, mode], needed[row, mode])
+            raise mode_balance_error(
+                self._wavenumber(mode), when, rate[row, mode], needed[row, mode]
+            )
 
     def _wavenumber(self, mode: int | np.integer) -> list[float]:
         return self._k[: len(self.modes.shape), mode].tolist()
 
-    def require_keepable(self, start: float, end: float) -> None:
+    def require_balance(self, start: float, end: float) -> None:
         """Refuse a run on which the coefficients have a pole, or on which no noise keeps C."""
-        ends, kinds = cut(self.model, self.p, start, end)
+        ends, kinds = all_pieces(self.model, self.p, start, end)
         starts = np.append(start, ends[:-1])
-        middles = ((starts + ends) / 2)[kinds != pieces.SINGULAR]
-        across = start + (end - start) * (np.arange(_PROBES) + 0.382) / _PROBES
-        self._probes = times = np.union1d(
-            across, middles[:: 1 + len(middles) * self.modes.count // 10**8]
-        )
-        for part in self.chunks(len(times)):
-            self.diffusion(times[part])
-        for t in ends[:-1][kinds[:-1] == pieces.JUMP] if "C" in self.model.varying else ():
-            sides = t + np.array([-8.0, 8.0]) * np.spacing(max(abs(t), 1e-3 * (end - start)))
+        middles = ((starts + ends) / 2)[kinds != SINGULAR]
+        thinning = 1 + len(middles) * self.modes.count // _MOST_CHECKS
+        across = start + (end - start) * (np.arange(_CHECK_TIMES) + OFF_CENTRE) / _CHECK_TIMES
+        self._check_times = np.union1d(across, middles[::thinning])
+        for rows in self.chunks(len(self._check_times)):
+            self.diffusion(self._check_times[rows])
+        if not self.c_varies:
+            return
+        for t in ends[:-1][kinds[:-1] == JUMP]:
+            few_floats = 8 * np.spacing(max(abs(t), 1e-3 * (end - start)))
+            sides = np.array([t - few_floats, t + few_floats])
             before, after = self.variance(sides.clip(start, end))[:, None]
-            self.require_noise(after - before, 1e-6 * before, self.rate(sides[:1]).real, sides)
+            rate = self.rate(sides[:1]).real
+            self.require_noise(after - before, _SMALLEST_JUMP * before, rate, sides)
 
-    def chunks(self, rows: int) -> list[slice]:
-        """Runs of rows whose modes fit in cache."""
-        size = max(2**15 // self.modes.count, 1)
-        return [slice(first, first + size) for first in range(0, rows, size)]
+    def chunks(self, rows: int) -> Iterator[slice]:
+        """Cut that many rows into chunks whose modes fit the processor's cache."""
+        return chunks(rows, max(_CHUNK_FLOATS // self.modes.count, 1))
 
     def _forcing(self, times: Array) -> Array:
         values = np.zeros((len(times), self.modes.positions.shape[1]))
         for t, row in zip(times.tolist(), values, strict=True):
             self.model.routine["forcing"](t, self.p, self.modes.positions, row)
-        return self.modes.forward(self._finite(values, times).reshape(-1, *self.modes.shape))
+        self._require_finite(values, times)
+        return self.modes.forward(values.reshape(-1, *self.modes.shape))
 
     @cached_property
-    def _steady_forcing(self) -> Array:
+    def _constant_forcing(self) -> Array:
         return self._forcing(np.zeros(1))
 
     @cached_property
     def strongest_forcing(self) -> float:
-        """Over the run that `require_keepable` was given."""
-        parts = self.chunks(len(self._probes))
-        return max(np.abs(self.forcing(self._probes[part])).max() for part in parts)
+        """The largest |f̂| over the run that `require_balance` was given."""
+        times = self._check_times
+        return max(np.abs(self.forcing(times[rows])).max() for rows in self.chunks(len(times)))
 
     def forcing(self, times: Array) -> Array:
-        if "f" in self.model.varying:
+        """Return f̂."""
+        if "f" in self.model.time_dependent:
             return self._forcing(times)
-        return np.broadcast_to(self._steady_forcing, (len(times), self.modes.count))
+        return np.broadcast_to(self._constant_forcing, (len(times), self.modes.count))

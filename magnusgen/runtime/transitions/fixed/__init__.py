@@ -1,1 +1,1 @@
-"""The fixed-step schemes: what `dt=h` runs."""
+"""The fixed-step schemes, which `dt=h` runs."""

@@ -1,1 +1,1 @@
-"""The Magnus kernel for small systems, in which each vector lane crosses a gap of its own."""
+"""The Magnus kernels for small systems, in which each lane crosses an interval of its own."""

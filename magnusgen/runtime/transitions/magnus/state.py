@@ -1,96 +1,120 @@
 """What the lanes hold between steps."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.model.abi import Linked, Transition
-from magnusgen.runtime.model.traceable import Routines, Traceable
+from magnusgen.runtime.module.job import ModelRecord
+from magnusgen.runtime.module.matrices import PackedTransition
 from magnusgen.runtime.native.arrays import Array, Matrix, Vector
+from magnusgen.runtime.native.operations import where
 from magnusgen.runtime.native.records import Record, record
-from magnusgen.runtime.native.tracing.memory import Fields, Memory, PerLane
-from magnusgen.runtime.native.tracing.values import WIDTH, Number, where
+from magnusgen.runtime.native.tracing.matrices import each
+from magnusgen.runtime.native.tracing.memory import Memory, PerLane, TracedRecord
+from magnusgen.runtime.native.tracing.trace import current_trace
+from magnusgen.runtime.native.tracing.values import Number, Truth
+from magnusgen.runtime.transitions.magnus.coefficients import LaneModel
 
-# From NEAR_JUMP on, a lane waits for the driver.
-IDLE, FRESH, GOING, NEAR_JUMP, DONE, PAUSED, REFUSED = map(float, range(7))
+# The phase of a lane. From AT_JUMP on, it waits for `march` to attend to it.
+IDLE = 0.0
+STARTING = 1.0
+RUNNING = 2.0
+AT_JUMP = 3.0  # It needs a search for how far the coefficients are smooth.
+FINISHED = 4.0
+PAUSED = 5.0  # It has used up its tries, and the rest of its interval is to be cut up.
+GIVEN_UP = 6.0  # The next kernel should take its interval.
+
+# Each lane has room for this many transitions.
+SLOTS = 3
+TOTAL = 0  # from its time t to t1
+FORESEEN = 1  # the sizes that a rejected step found
+PROBE = 2  # made-up errors in S
 
 
 @record
-class State(Record):
-    """Each lane goes backward from t1 to t0. The driver sets the first group for a FRESH lane."""
+class LaneState(Record):
+    """Each lane goes backward from t1 to t0. `march` sets the first group when it starts one."""
 
-    status: PerLane
+    phase: PerLane
     t0: PerLane
     t1: PerLane
     count: PerLane  # of fixed steps
-    span: PerLane  # of the whole gap, if this is a part of one
+    duration: PerLane  # of the whole interval, if this is a subinterval
 
     t: PerLane  # how far it has come
     h: PerLane  # the step to try next
     tries: PerLane
-    clear: PerLane  # From there to t, the scalar search has found no jump.
-    remembered: PerLane  # for how much further the sizes that a rejected step saw hold
-    rise: PerLane  # the logarithm of the growth that is certain in the latest stretch
-    growth: PerLane  # as in `Notes`
-    exposure: PerLane
+    smooth_until: PerLane  # Between there and t, a search has found no jump.
+    foresight: PerLane  # for how much further the FORESEEN sizes hold
+    log_growth: PerLane  # the part that the trace of L makes certain
+    growth: PerLane  # as in `Diagnostics`
+    condition: PerLane
 
     rtol: float
     horizon: float  # the length of the run
-    jitter: float  # as in `Run`
-    patience: float  # After so many tries, a lane pauses.
+    perturbation: float
+    most_tries: float  # after which a lane pauses
 
 
-ARGUMENTS = (State, Linked, Matrix, Vector, Matrix)  # of a traced step; see `Frame`
+# A traced step takes the state, the model, each lane's parameters, the whole of p, and the slots.
+STEP_ARGUMENTS = (LaneState, ModelRecord, Matrix, Vector, Matrix)
 
 
-class Entries:
+class NonzeroEntries:
     """The entries of a transition that can be nonzero, with one of each pair in Σ."""
 
-    def __init__(self, pattern: Transition) -> None:
-        self._places = Transition(np.arange(pattern.values.size).reshape(pattern.values.shape))
-        self._places.Sigma = np.maximum(self._places.Sigma, self._places.Sigma.T)
-        self._kept = np.unique(self._places.values[pattern.values]).tolist()
+    def __init__(self, pattern: PackedTransition) -> None:
+        numbered = PackedTransition(np.arange(pattern.values.size).reshape(pattern.values.shape))
+        numbered.Sigma = np.maximum(numbered.Sigma, numbered.Sigma.T)
+        self._sources = numbered.values
+        self._kept = np.unique(self._sources[pattern.values]).tolist()
 
     def pack(self, values: Array) -> list[Number]:
+        """Return those entries of a transition's or a generator's values."""
         return [values.flat[k] for k in self._kept]
 
-    def unpack(self, numbers: Sequence[Number]) -> Transition:
-        spread = np.zeros(self._places.values.size, object)
-        spread[self._kept] = numbers
-        return Transition(spread[self._places.values])
+    def unpack(self, numbers: Sequence[Number]) -> PackedTransition:
+        """Return the transition that has those entries."""
+        values = np.zeros(self._sources.size, object)
+        values[self._kept] = numbers
+        return PackedTransition(values[self._sources])
 
-    def load(self, rows: Memory) -> Transition:
-        return self.unpack([rows.load(k * WIDTH) for k in self._kept])
+    def load(self, memory: Memory) -> PackedTransition:
+        """Read a transition that has a vector for each entry."""
+        return self.unpack([memory.load(k * current_trace().width) for k in self._kept])
 
 
 class Frame(NamedTuple):
     """The arguments of a traced step."""
 
-    state: Fields
-    routines: Routines
-    entries: Entries
-    total: Memory  # each lane's transition from t to t1, with a row of lanes for each entry
+    state: TracedRecord
+    model: LaneModel
+    entries: NonzeroEntries
+    slots: Memory
 
-    @classmethod
-    def of(
-        cls,
-        model: Traceable,
-        state: Fields,
-        linked: Fields,
-        values: Memory,
-        p: Memory,
-        total: Memory,
-    ) -> "Frame":
-        return cls(state, Routines(model, linked, values, p), Entries(model.pattern), total)
+    def slot(self, which: int) -> Memory:
+        """Return the room for one of the lanes' transitions."""
+        size = math.prod(PackedTransition.shape(self.model.facts.size))
+        return self.slots + which * size * current_trace().width
 
-    def resumed(self, name: str, start: Number) -> Number:
-        return where(self.state.status == FRESH, start, getattr(self.state, name))
+    def is_running(self) -> Truth:
+        """Return which lanes have a step to take."""
+        return (self.state.phase == STARTING) | (self.state.phase == RUNNING)
 
-    def resumed_total(self) -> Transition:
-        total, identity = self.entries.load(self.total), Transition.zeros(self.routines.model.size)
-        identity.S, fresh = np.eye(total.n), self.state.status == FRESH
-        pairs = zip(
-            self.entries.pack(identity.values), self.entries.pack(total.values), strict=True
-        )
-        return self.entries.unpack([where(fresh, float(new), old) for new, old in pairs])
+    def resumed(self, name: str, initial: Number) -> Number:
+        """Return a field of the state, or its initial value in lanes that are starting."""
+        return where(self.state.phase == STARTING, initial, getattr(self.state, name))
+
+    def recalled(self, which: int, is_set: Truth) -> PackedTransition:
+        """Return the transition in a slot, or zeros in lanes where it is not set."""
+        return PackedTransition(each(where, is_set, self.entries.load(self.slot(which)).values, 0))
+
+    def resumed_total(self) -> PackedTransition:
+        """Return the transition so far, which is the identity in lanes that are starting."""
+        total = self.entries.load(self.slot(TOTAL))
+        identity = self.entries.pack(PackedTransition.identity(total.n).values)
+        starting = self.state.phase == STARTING
+        pairs = zip(identity, self.entries.pack(total.values), strict=True)
+        return self.entries.unpack([where(starting, float(first), old) for first, old in pairs])

@@ -1,0 +1,107 @@
+"""All the calls of a system, and of a field."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+from magnusgen.runtime.api.inference import InferenceCalls
+from magnusgen.runtime.api.long_runs import LongRunCalls
+from magnusgen.runtime.api.runs import Law, RunCalls
+from magnusgen.runtime.api.step import StepFunction, public_step, through_interpreter
+from magnusgen.runtime.arguments.call import Call, Sampling
+from magnusgen.runtime.arguments.times import Schedule
+from magnusgen.runtime.drivers.step import system_steps
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.results.runs import FieldTransition, Moments, Paths, Statistics, Transition
+
+_KEPT_BY_A_WORKER = 32  # models, with their compiled code
+
+
+class Calls(RunCalls[Law], LongRunCalls, InferenceCalls):
+    """The calls of one model. They pickle, with no need for the module's file."""
+
+    step: StepFunction
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._identity = os.urandom(16)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return received_calls, (type(self), self._model, self._identity)
+
+
+_RECEIVED: dict[bytes, Calls] = {}
+
+
+def received_calls(cls: type[Calls], model: Model, identity: bytes) -> Calls:
+    """Return the calls that were pickled, which a worker may have from an earlier task."""
+    if identity not in _RECEIVED:
+        for old in list(_RECEIVED)[:-_KEPT_BY_A_WORKER]:
+            _RECEIVED.pop(old, None)
+        _RECEIVED[identity] = cls(model)
+    return _RECEIVED[identity]
+
+
+class SystemCalls(Calls[Transition]):
+    """The calls of a system."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.step = public_step(self, *system_steps(model))
+
+    @staticmethod
+    def _simulate(call: Call, sampling: Sampling) -> Paths:
+        from magnusgen.runtime.drivers.system_paths import simulate_system
+
+        return simulate_system(call, sampling)
+
+    @staticmethod
+    def _statistics(call: Call, sampling: Sampling) -> Statistics:
+        from magnusgen.runtime.drivers.system_paths import system_statistics
+
+        return system_statistics(call, sampling)
+
+    @staticmethod
+    def _moments(call: Call) -> Moments:
+        from magnusgen.runtime.drivers.system_laws import system_moments
+
+        return system_moments(call)
+
+    @staticmethod
+    def _transition(model: Model, schedule: Schedule, values: Array) -> Transition:
+        from magnusgen.runtime.drivers.system_laws import system_transition
+
+        return system_transition(model, schedule, values)
+
+
+def _field_driver() -> Any:
+    return import_module("magnusgen.runtime.drivers.field")
+
+
+class FieldCalls(Calls[FieldTransition]):
+    """The calls of a field."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+
+        def step(*arguments: Any) -> Array:
+            return _field_driver().step_field(model, *arguments)
+
+        self.step = public_step(self, through_interpreter(step, len(model.shape)), step)
+
+    @staticmethod
+    def _simulate(call: Call, sampling: Sampling) -> Paths:
+        return _field_driver().simulate_field(call, sampling)
+
+    @staticmethod
+    def _statistics(call: Call, sampling: Sampling) -> Statistics:
+        return _field_driver().field_statistics(call, sampling)
+
+    @staticmethod
+    def _moments(call: Call) -> Moments:
+        return _field_driver().field_moments(call)
+
+    @staticmethod
+    def _transition(model: Model, schedule: Schedule, values: Array) -> FieldTransition:
+        return _field_driver().field_transition(model, schedule, values)

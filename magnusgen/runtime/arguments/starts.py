@@ -1,0 +1,114 @@
+"""Checks on where a run starts: `z0` and `cov0`."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from magnusgen.labelled import by_name, name_of
+from magnusgen.parameters import mended_covariance, real_array
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.native.arrays import Array, writable
+
+Start = ArrayLike | Mapping[Any, ArrayLike]
+
+# A matrix, or for a field the variances of the held modes; or the name of a law.
+StartCovariance = Array | Literal["C", "steady"] | None
+
+_ROUNDING = 1e-9  # A covariance may be this far from symmetric and semidefinite, in its own units.
+
+
+def in_model_order(z: Any, model: Model, label: str) -> Any:
+    """Return a state with its axes in the model's order, if it has labels."""
+    if model.grid:
+        coordinates = [name for name, _, _ in model.grid]
+        is_labelled = {*coordinates} <= {*getattr(z, "dims", ())}
+        return z.transpose(..., *coordinates) if is_labelled else z
+    ordered = by_name(z, model.states, label)
+    if not isinstance(z, Mapping):
+        return ordered
+    return np.stack(np.broadcast_arrays(*(real_array(x, label) for x in ordered)), -1)
+
+
+def checked_z0(z0: object, model: Model) -> Array:
+    """Return `z0` in the shape of a state, after a leading axis if there is one a path."""
+    array = real_array(in_model_order(z0, model, "z0"), "z0")
+    shape = model.shape
+    if array.ndim == 0 and (shape == (1,) or array == 0):
+        return np.full(shape, array)
+    if array.shape == (*shape, 1) and len(shape) == 1 < shape[0]:  # a column, as sympy gives
+        array = array[:, 0]
+    if array.shape != shape and (array.shape[1:] != shape or not array.size):
+        raise ValueError(
+            f"z0 has shape {array.shape}; expected {shape} for one state, "
+            f"or (paths, {', '.join(map(str, shape))}) for one a path"
+        )
+    return writable(array)
+
+
+def take_starts_from_params(start: Array, params: Any, model: Model) -> tuple[Array, Any]:
+    """Move any state's value, as a fit leaves one in `params`, into the start. Returns both."""
+    if not isinstance(params, Mapping) or not any(name_of(x) in model.states for x in params):
+        return start, params
+    rest = {name_of(key): x for key, x in params.items()}
+    columns = [
+        real_array(rest.pop(state, start[..., i]), state) for i, state in enumerate(model.states)
+    ]
+    return np.stack(np.broadcast_arrays(*columns), -1), rest
+
+
+def checked_cov0(cov0: object, model: Model) -> StartCovariance:
+    """Return the starting covariance."""
+    if cov0 is None:
+        return None
+    if isinstance(cov0, str) and cov0 == "C" and model.noise == "C":
+        return "C"
+    if model.grid:
+        return _checked_spectrum(cov0, model)
+    if isinstance(cov0, Mapping):
+        raise TypeError(
+            "cov0 cannot be a dict; give a matrix, or a DataFrame with the states' names"
+        )
+    ordered = by_name(cov0, model.states, "cov0", (0, 1))
+    return _checked_covariance(mended_covariance(ordered), model.n)
+
+
+def _checked_covariance(cov0: object, n: int) -> Array:
+    """Return a symmetric, semidefinite n×n matrix."""
+    if isinstance(cov0, str):
+        raise ValueError(
+            f"cov0={cov0!r}: the only name is 'C', for a model that was given C; "
+            f"pass a {n}×{n} matrix instead"
+        )
+    matrix = np.array(real_array(cov0, "cov0"), ndmin=2)
+    if matrix.shape != (n, n):
+        raise ValueError(f"cov0 has shape {matrix.shape}; expected ({n}, {n}), or 'C'")
+    std = np.sqrt(np.abs(np.diag(matrix)))
+    scaled = matrix / np.maximum(np.outer(std, std), 1e-300)
+    if np.abs(scaled - scaled.T).max() > _ROUNDING or np.linalg.eigvalsh(scaled)[0] < -_ROUNDING:
+        raise ValueError(
+            "cov0 must be symmetric and positive semidefinite, but differs from its transpose by "
+            f"{np.abs(matrix - matrix.T).max():.3g} and its lowest eigenvalue is "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}; correct it"
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _checked_spectrum(cov0: object, model: Model) -> Array:
+    """Return the variances of a real field's held modes."""
+    if isinstance(cov0, str) or real_array(cov0, "cov0").shape not in ((), model.shape):
+        raise ValueError(
+            f"cov0 is {cov0!r:.60}; a field takes 'C', or each mode's variance: a number or an "
+            f"array of shape {model.shape}"
+        )
+    spectrum = np.broadcast_to(real_array(cov0, "cov0"), model.shape)
+    held = model.modes.folded(spectrum)
+    mirror = np.roll(np.flip(spectrum), 1, tuple(range(spectrum.ndim)))
+    transform_noise = 1e-20 * held.max()  # the square of an amplitude's round-off, and some
+    if held.min() < 0 or not np.allclose(spectrum, mirror, _ROUNDING, transform_noise):
+        raise ValueError(
+            "cov0 must be at least 0 and equal at k and −k, as a real field's spectrum is; "
+            "give it in the order of numpy.fft.fftn"
+        )
+    return model.modes.folded((spectrum + mirror) / 2)

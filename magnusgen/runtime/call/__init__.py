@@ -1,1 +1,0 @@
-"""The first stage: a call's arguments, checked once into a `Call`."""

@@ -1,0 +1,200 @@
+"""The calls that take measured data."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from magnusgen.errors import ModelError
+from magnusgen.runtime.arguments.assumptions import assumption_warning
+from magnusgen.runtime.arguments.call import checked_call, require_linear
+from magnusgen.runtime.arguments.measurements import checked_measurements
+from magnusgen.runtime.arguments.scalars import (
+    Seed,
+    checked_integer,
+    checked_rtol,
+    checked_seed,
+    checked_sequence,
+)
+from magnusgen.runtime.arguments.starts import Start
+from magnusgen.runtime.arguments.times import Schedule, require_tables_cover
+from magnusgen.runtime.arguments.values import Params, require_no_sweep
+from magnusgen.runtime.drivers.warnings import warn
+from magnusgen.runtime.laws.kalman.filtering import FilterProblem, run_filter
+from magnusgen.runtime.laws.kalman.likelihood import Likelihood
+from magnusgen.runtime.laws.kalman.observations import observation_equation
+from magnusgen.runtime.laws.kalman.recursion import FilterOutput
+from magnusgen.runtime.laws.kalman.search import maximise
+from magnusgen.runtime.laws.kalman.smoothing import draw_from_chain, smoothed_chain
+from magnusgen.runtime.laws.systems import propagate, require_finite_moments
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.resources.memory import require_matrices, require_memory
+from magnusgen.runtime.resources.progress import progress_bar
+from magnusgen.runtime.results.fits import Filtered, Fit, OutputComparison, Smoothed
+from magnusgen.runtime.results.labels import Labels
+from magnusgen.runtime.results.runs import standard_deviations
+from magnusgen.runtime.transitions.report import Report
+
+# Differences must not see the transitions' errors, which jump when their steps change.
+_FIT_RTOL = 1e-11
+
+# About as many n×n matrices are held for each time: by the filter, and by the smoother.
+_FILTER_MATRICES = 3
+_SMOOTHER_MATRICES = 8
+
+
+class _FilterPass(NamedTuple):
+    """All that one pass of the filter found."""
+
+    output: FilterOutput
+    loglike: Array
+    report: Report
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A checked call with data. Each method returns one kind of result."""
+
+    problem: FilterProblem
+    is_sweep: bool
+
+    @classmethod
+    def checked(
+        cls,
+        model: Model,
+        caller: str,
+        z0: Start,
+        times: ArrayLike,
+        y: Any,
+        cov0: ArrayLike | None,
+        yerr: Any,
+        t0: float | None,
+        params: Params,
+        rtol: float,
+    ) -> "Inference":
+        """Check the arguments that all these calls have."""
+        require_linear(model, caller)
+        if not model.outputs:
+            raise ModelError(f"{caller} needs to know what is measured; give the System outputs=")
+        law = z0 if isinstance(z0, str) else None
+        if law not in (None, "steady", "diffuse"):
+            raise ValueError(f"z0 must be a state, 'steady' or 'diffuse', not {law!r}")
+        if law and cov0 is not None:
+            raise ValueError(f"z0={law!r} sets the starting covariance too; leave out cov0")
+        data = checked_measurements(model, times, y, yerr, t0)
+        ends = np.array([data.start, data.times[-1]])
+        schedule = Schedule(ends, ends, None, checked_rtol(rtol))
+        call = checked_call(model, schedule, 0 if law else z0, cov0, params)
+        warn(assumption_warning(model, "t", ends))
+        problem = FilterProblem(
+            model,
+            data,
+            np.resize(call.values, (call.count, len(model.parameters))),
+            np.resize(call.z0, (call.count, model.n)),
+            "steady" if law == "steady" else call.cov0,
+            law == "diffuse",
+            schedule.rtol,
+        )
+        return cls(problem, call.batched)
+
+    def loglike(self) -> float | Array:
+        """Return the log-likelihood."""
+        loglike, report = run_filter(self.problem)
+        warn(report.warning)
+        return loglike if self.is_sweep else loglike.item()
+
+    def _filter_pass(self, with_states: bool) -> _FilterPass:
+        problem = self.problem
+        matrices = _FILTER_MATRICES if with_states else _SMOOTHER_MATRICES
+        count = len(problem.values) * len(problem.data.times) * matrices
+        require_matrices(count, problem.model.n + 1, "the states")
+        outputs: list[FilterOutput] = []
+        loglike, report = run_filter(problem, outputs.append, with_states)
+        warn(report.warning)
+        joined = FilterOutput(*(np.hstack(x) for x in zip(*outputs, strict=True)))
+        return _FilterPass(joined, loglike, report)
+
+    @np.errstate(invalid="ignore")
+    def _fields(self, found: _FilterPass, t: Array, mean: Array, cov: Array) -> dict[str, Any]:
+        """Return the fields of a `Filtered` or a `Smoothed` whose states have this law at t."""
+        problem = self.problem
+        model = problem.model
+        rows = slice(None) if self.is_sweep else 0
+        gains, offset, _ = observation_equation(model, problem.values, t)
+        output_mean = np.einsum("...ij,...j->...i", gains, mean) + offset
+        finite_cov = np.where(np.isinf(cov), 0, cov)
+        output_variance = np.einsum("...ij,...jk,...ik->...i", gains, finite_cov, gains)
+        comparison = OutputComparison(
+            tuple(model.outputs),
+            problem.data.times.copy(),
+            problem.data.y(),
+            output_mean[rows],
+            np.sqrt(np.abs(output_variance))[rows],
+        )
+        return {
+            "labels": Labels.of(model, problem.values, found.report),
+            "t": t,
+            "mean": mean[rows],
+            "std": standard_deviations(cov[rows]),
+            "_second": cov[rows],
+            "loglike": found.loglike if self.is_sweep else found.loglike.item(),
+            "residuals": (found.output.innovation / np.sqrt(found.output.variance))[rows],
+            "_compared": comparison,
+        }
+
+    def filter(self) -> Filtered:
+        """Return the states given the data so far."""
+        found = self._filter_pass(with_states=True)
+        times = self.problem.data.times.copy()
+        return Filtered(**self._fields(found, times, found.output.mean, found.output.cov))
+
+    def smooth(
+        self, at: ArrayLike | None = None, paths: float | None = None, seed: Seed = None
+    ) -> Smoothed:
+        """Return the states given all the data."""
+        problem = self.problem
+        data = problem.data
+        t = data.times.copy() if at is None else checked_sequence(at, "at")
+        ordered, index = np.unique(t, return_inverse=True)
+        start = min(data.start, ordered.item(0))
+        if start < data.start and not (problem.diffuse or problem.starts_steady):
+            raise ValueError(
+                f"at holds {start:g}, before the start {data.start:g}; give an earlier t0"
+            )
+        require_tables_cover(problem.model, start, ordered.item(-1))
+        found = self._filter_pass(with_states=False)
+        first_mean, first_cov, chain = smoothed_chain(problem, start, ordered)
+        mean, cov = propagate(None, chain, np.arange(len(ordered)), first_mean, first_cov)
+        require_finite_moments(np.append(start, ordered), mean, cov)
+        result = Smoothed(**self._fields(found, t, mean[:, index + 1], cov[:, index + 1]))
+        if paths is None:
+            return result
+        count = checked_integer(paths, "paths", 1)
+        seed = checked_seed(seed)
+        rows = len(problem.values)
+        if self.is_sweep and count != rows:
+            raise ValueError(f"paths is {count}, and a sweep draws one a value; give {rows}")
+        require_memory((2 * count, len(t) + 1, problem.model.n), "the paths", "ask for fewer")
+        z = draw_from_chain(first_mean, first_cov, chain, count, seed)
+        return replace(result, z=z[:, index], seed=seed)
+
+    def fit(self, free: object, progress: bool | None) -> Fit:
+        """Return the likeliest parameters."""
+        problem = self.problem
+        require_no_sweep(self.is_sweep, "fit")
+        if all(np.isnan(column).all() for column in problem.data.columns):
+            raise ValueError("y holds nothing but NaN, so there is nothing to fit; check the data")
+        likelihood = Likelihood.of(replace(problem, rtol=min(problem.rtol, _FIT_RTOL)), free)
+        with progress_bar(None, progress, "step") as tick:
+            optimum = maximise(likelihood, tick)
+        best = likelihood.at(optimum.point[None])
+        loglike, report = run_filter(best)
+        warn(*optimum.warnings, report.warning)
+        labels = Labels.of(problem.model, best.values, report)
+        estimates = likelihood.natural(optimum.point).tolist()
+        labels.params.update(zip(likelihood.names, estimates, strict=True))
+        names = tuple(likelihood.names)
+        smooth = Inference(best, is_sweep=False).smooth
+        return Fit(labels, names, optimum.cov, loglike.item(), optimum.converged, smooth)

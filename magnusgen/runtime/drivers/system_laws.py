@@ -1,0 +1,51 @@
+"""A system's `moments` and `transition`."""
+
+import numpy as np
+
+from magnusgen.runtime.arguments.call import Call, require_linear
+from magnusgen.runtime.arguments.times import Schedule
+from magnusgen.runtime.drivers.warnings import warn
+from magnusgen.runtime.laws.conditioning import require_well_conditioned
+from magnusgen.runtime.laws.starts import start_covariances
+from magnusgen.runtime.laws.systems import propagate, require_finite_moments
+from magnusgen.runtime.module.matrices import PackedTransition
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.plan.intervals import plan_between_outputs
+from magnusgen.runtime.resources.memory import require_matrices
+from magnusgen.runtime.results.labels import Labels
+from magnusgen.runtime.results.runs import Moments, Transition, standard_deviations
+from magnusgen.runtime.transitions.verification import PlannedTransitions, planned_transitions
+
+
+def _between_outputs(
+    model: Model, caller: str, schedule: Schedule, values: Array
+) -> PlannedTransitions:
+    require_linear(model, caller)
+    return planned_transitions(model, plan_between_outputs(model, schedule), values)
+
+
+def system_moments(call: Call) -> Moments:
+    """Return the exact mean and covariance at each output."""
+    model = call.model
+    schedule = call.schedule
+    require_matrices(3 * call.count * len(schedule.edges), model.n, "the moments")
+    planned = _between_outputs(model, "moments", schedule, call.values)
+    require_well_conditioned(planned, call.z0)
+    start = start_covariances(model, call.values, call.cov0, schedule.edges[0])
+    mean, cov = propagate(model, planned.transitions, planned.plan.index, call.z0, start)
+    require_finite_moments(schedule.edges, mean, cov)
+    warn(planned.indefinite, planned.report.warning)
+    kept = slice(None) if call.batched else 0, schedule.outputs
+    labels = Labels.of(model, call.values, planned.report)
+    return Moments(labels, schedule.times, mean[kept], standard_deviations(cov[kept]), cov[kept])
+
+
+def system_transition(model: Model, schedule: Schedule, values: Array) -> Transition:
+    """Return the transition over the schedule's one interval, which may have no length."""
+    planned = _between_outputs(model, "transition", schedule, np.array(values, ndmin=2))
+    warn(planned.indefinite, planned.report.warning)
+    step = PackedTransition.identity(model.n, *values.shape[:-1])
+    if planned.plan.index.size:
+        step.values = planned.transitions.values.reshape(step.values.shape)
+    return Transition(step.S, step.b, step.Sigma, tuple(sorted(planned.report.kernels)))

@@ -1,0 +1,1 @@
+"""What keeps the stored formats of earlier releases loading."""

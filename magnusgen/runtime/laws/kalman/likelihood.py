@@ -1,0 +1,164 @@
+"""The likelihood as a function of what a fit is free to move, with its derivatives.
+
+The coordinates are logarithms where a parameter keeps its sign. All the points that a difference
+needs are one sweep, and differences are taken of each innovation before any sum. With the
+standardised innovations e = v/√F, the log-likelihood is −½ Σ (e² + log F + log 2π).
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from magnusgen.labelled import name_of
+from magnusgen.parameters import unknown_name
+from magnusgen.runtime.laws.kalman.filtering import FilterProblem, run_filter
+from magnusgen.runtime.laws.kalman.recursion import FilterOutput
+from magnusgen.runtime.native.arrays import Array
+
+_SIGNS = {"positive": 1, "nonnegative": 1, "negative": -1, "nonpositive": -1}
+
+
+class Score(NamedTuple):
+    """The log-likelihood at a point, and its derivatives."""
+
+    loglike: float
+    gradient: Array
+    information: Array  # Fisher's, as the innovations' first derivatives give it
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A problem's likelihood in the coordinates of a search."""
+
+    problem: FilterProblem
+    names: list[str]  # of what is free
+    columns: Array  # of those, among the parameters and then the states
+    signs: Array  # ±1 where the coordinate is a logarithm, and else 0
+
+    @classmethod
+    def of(cls, problem: FilterProblem, free: object) -> "Likelihood":
+        """Check `free`, which by default is every parameter that is not an integer."""
+        parameters = problem.model.parameters
+        known = [each.name for each in parameters] + list(problem.model.states)
+        if free is None:
+            names = [each.name for each in parameters if "integer" not in each.assumptions]
+        else:
+            names = _free_names(free, known)
+        if not names:
+            raise ValueError("nothing is free to fit; name parameters or states in free=")
+        columns = np.array([known.index(name) for name in names])
+        signs = [_sign(problem, name, column) for name, column in zip(names, columns, strict=True)]
+        return cls(problem, names, columns, np.array(signs, float))
+
+    @property
+    def start(self) -> Array:
+        """The point at which the user asked the search to begin."""
+        given = np.append(self.problem.values, self.problem.z0)[self.columns]
+        return np.log(self.signs * given, where=self.signs != 0, out=given)
+
+    def natural(self, points: Array) -> Array:
+        """Return the user's own parameters at these points."""
+        return np.where(self.signs, self.signs * np.exp(points * np.abs(self.signs)), points)
+
+    def at(self, points: Array) -> FilterProblem:
+        """Return the problem as a sweep over these points."""
+        rows = np.tile(np.append(self.problem.values, self.problem.z0), (len(points), 1))
+        rows[:, self.columns] = self.natural(points)
+        values, z0 = np.hsplit(rows, [self.problem.values.shape[1]])
+        return replace(self.problem, values=values.copy(), z0=z0.copy())
+
+    def concentrated(self, points: Array) -> Array:
+        """Return the log-likelihood with all variances scaled to fit, which rewards right rates."""
+        squares = np.zeros(len(points))
+        count = np.zeros(len(points))
+
+        def take(output: FilterOutput) -> None:
+            squares[:] += np.nansum(output.innovation**2 / output.variance, (1, 2))
+            count[:] += np.isfinite(output.innovation).sum((1, 2))
+
+        loglike, _ = run_filter(self.at(points), take)
+        return loglike + (squares - count - count * np.log(squares / count)) / 2
+
+    def _around(self, point: Array, moves: Array) -> FilterProblem:
+        """Return the sweep over the point, the point plus each move, and the point minus each."""
+        return self.at(point + np.vstack([0 * point, moves, -moves]))
+
+    def score(self, point: Array, steps: Array) -> Score:
+        """Return the derivatives at a point, by central differences of these steps."""
+        gradient = np.zeros(len(point))
+        information = np.zeros((len(point), len(point)))
+
+        def take(output: FilterOutput) -> None:
+            residuals, logs = _terms(output)
+            d_residuals = _central_differences(residuals)
+            d_logs = _central_differences(logs)
+            gradient[:] -= d_residuals @ residuals[0] + d_logs.sum(1) / 2
+            d_innovations = d_residuals + d_logs * residuals[0] / 2  # over √F
+            information[:] += d_innovations @ d_innovations.T + d_logs @ d_logs.T / 2
+
+        loglike, _ = run_filter(self._around(point, np.diag(steps)), take)
+        return Score(loglike.item(0), gradient / steps, information / np.outer(steps, steps))
+
+    def observed_information(self, point: Array, moves: Array) -> Array:
+        """Return minus the Hessian, in units of these moves."""
+        count = len(moves)
+        first, second = np.triu_indices(count, 1)
+        all_moves = np.vstack([moves, moves[first] + moves[second]])
+        products = np.zeros((count, count))
+        second_differences = np.zeros(len(all_moves))
+
+        def take(output: FilterOutput) -> None:
+            residuals, logs = _terms(output)
+            d_residuals = _central_differences(residuals)[:count]
+            products[:] += d_residuals @ d_residuals.T
+            changes = (residuals - residuals[0]) @ residuals[0] + (logs - logs[0]).sum(1) / 2
+            second_differences[:] += changes[1:].reshape(2, -1).sum(0)
+
+        run_filter(self._around(point, all_moves), take)
+        along = second_differences[:count]
+        mixed = np.zeros((count, count))
+        mixed[first, second] = (second_differences[count:] - along[first] - along[second]) / 2
+        return products + np.diag(along) + mixed + mixed.T
+
+
+def _sign(problem: FilterProblem, name: str, column: int) -> int:
+    """Return the sign that a free quantity must keep, or 0. Refuses one that cannot be free."""
+    parameters = problem.model.parameters
+    if column >= len(parameters):
+        if problem.diffuse or problem.starts_steady:
+            raise ValueError(f"the start of {name!r} is free, so z0 must give a guess at it")
+        return 0
+    assumptions = parameters[column].assumptions
+    if "integer" in assumptions:
+        raise ValueError(f"{name!r} is declared integer; sweep it with loglike instead")
+    sign = next((_SIGNS[each] for each in assumptions if each in _SIGNS), 0)
+    if sign and not problem.values[0, column]:
+        raise ValueError(f"{name!r} starts on its bound, 0; start it off that in params")
+    return sign
+
+
+def _terms(output: FilterOutput) -> tuple[Array, Array]:
+    """Return e and log F, with a row for each point."""
+    residuals = np.nan_to_num(output.innovation / np.sqrt(output.variance), copy=False)
+    points = len(residuals)
+    return residuals.reshape(points, -1), np.log(output.variance).reshape(points, -1)
+
+
+def _central_differences(terms: Array) -> Array:
+    """Return half the difference across each move, for the rows of `Likelihood._around`."""
+    forward, backward = np.split(terms[1:], 2)
+    return (forward - backward) / 2
+
+
+def _free_names(free: Any, known: Sequence[str]) -> list[str]:
+    """Return the names in `free`, where a matrix of parameters stands for all its entries."""
+    is_one = isinstance(free, str) or hasattr(free, "name") or not isinstance(free, Iterable)
+    names: list[str] = []
+    for name in map(name_of, [free] if is_one else free):
+        entries = [x for x in known if x == name or x.startswith(f"{name}[")]
+        if not entries:
+            raise ValueError(f"free has an {unknown_name('parameter or state', name, known)}")
+        names += entries
+    return list(dict.fromkeys(names))

@@ -1,0 +1,265 @@
+"""The search for the largest likelihood, and how sharp it is there.
+
+The method is Fisher's scoring within a trust region, with Newton's step near the end.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from magnusgen.errors import IntegrationError, ModelError
+from magnusgen.runtime.laws.kalman.likelihood import Likelihood, Score
+from magnusgen.runtime.native.arrays import Array
+
+_ROUNDS = 30  # Each scales the coordinates afresh,
+_STEPS = 12  # and takes up to this many steps.
+
+# The rise of the log-likelihood that the next step predicts: when to stop, and what still counts
+# as converged. Those are 5e-5 and 0.014 standard errors from the maximum.
+_STOPPING_RISE = 1e-9
+_CONVERGED_RISE = 1e-4
+
+_FLAT = 1e-9  # an eigenvalue of the information, with its diagonal scaled to 1, that counts as 0
+_TIED_SHARE = 1e-3  # of a coordinate in the flat directions, from which it counts as tied
+_VANISHED = 1e-5  # the information on a logarithm, once its parameter no longer matters
+_FURTHEST_LOG = 35.0  # that a logarithm may go from its start: a factor of 1e15
+
+# A difference spans this share of a standard error, within these shares of the coordinate's value
+# and of its scale. Steps that are within _STEP_E_FOLDS of that are kept.
+_DIFFERENCE = 0.01
+_LEAST_DIFFERENCE = 1e-13
+_LARGEST_DIFFERENCE = 1e-3
+_FIRST_DIFFERENCE = 1e-4
+_STEP_E_FOLDS = 3
+_STEP_ATTEMPTS = 12
+
+# In units of a coordinate's scale: a factor of 2 in a logarithm at first, and of 7 at most.
+_TRUST_REGION = {"initial_trust_radius": 0.7, "max_trust_radius": 2}
+
+_OTHER_STARTS = 64  # that are looked at,
+_RETRIES = 6  # and that may be climbed from
+
+_REFUSALS = (IntegrationError, ModelError, FloatingPointError)
+_Tick = Callable[[float], object]
+
+
+class Optimum(NamedTuple):
+    """Where a search ended."""
+
+    point: Array
+    loglike: float
+    cov: Array  # in the user's own parameters
+    converged: bool
+    warnings: list[str]
+
+
+class _Iterate(NamedTuple):
+    """A point on the way."""
+
+    point: Array
+    score: Score
+    scale: Array  # a move that is large for each coordinate
+    steps: Array  # a move that suits a difference
+
+
+class _Directions(NamedTuple):
+    """What the data can tell at a point."""
+
+    axes: Array  # independent moves of one standard error
+    idle: Array  # which coordinates do not matter
+    tied: Array  # which coordinates matter only in combination
+
+
+def _iterate_at(likelihood: Likelihood, point: Array, steps: Array) -> _Iterate:
+    """Return the score at a point, after adjusting the steps of its differences."""
+    score = likelihood.score(point, steps)
+    for attempt in range(_STEP_ATTEMPTS):
+        weights = score.information.diagonal()
+        stderr = np.minimum(1 / np.sqrt(np.maximum(weights, 1e-300)), 1e8 * steps)
+        scale = np.where(likelihood.signs, 1.0, np.maximum(np.abs(point), stderr))
+        least = _LEAST_DIFFERENCE * np.abs(point)
+        wanted = np.clip(_DIFFERENCE * stderr, least, _LARGEST_DIFFERENCE * scale)
+        unused = (weights == 0) & (attempt > 1)
+        if (unused | (np.abs(np.log(wanted / steps)) < _STEP_E_FOLDS)).all():
+            break
+        wanted = np.where(unused, steps, wanted)
+        try:
+            score = likelihood.score(point, wanted)
+        except _REFUSALS:
+            break
+        steps = wanted
+    return _Iterate(point, score, scale, steps)
+
+
+def _directions(likelihood: Likelihood, iterate: _Iterate) -> _Directions:
+    """Return the principal axes of the information, without its flat directions."""
+    _, gradient, information = iterate.score
+    weights = information.diagonal()
+    vanished = (likelihood.signs != 0) & (weights < _VANISHED) & (np.abs(gradient) < _VANISHED)
+    idle = vanished | (weights == 0)
+    units = np.where(idle, 0, 1 / np.sqrt(np.where(idle, 1, weights)))
+    sizes, vectors = np.linalg.eigh(information * np.outer(units, units))
+    kept = sizes >= _FLAT
+    tied = ~idle & (np.linalg.norm(vectors[:, ~kept], axis=1) > _TIED_SHARE)
+    return _Directions((vectors[:, kept] / np.sqrt(sizes[kept])).T * units, idle, tied)
+
+
+def _predicted_rise(likelihood: Likelihood, iterate: _Iterate) -> float:
+    """Return ½ gᵀ I⁻¹ g, by which a step of scoring would raise the log-likelihood."""
+    return float(np.sum((_directions(likelihood, iterate).axes @ iterate.score.gradient) ** 2) / 2)
+
+
+def _scoring(likelihood: Likelihood, start: _Iterate, tick: _Tick) -> _Iterate:
+    """Return the best point of one round. A point that the model refuses counts as worst."""
+    from scipy.optimize import minimize
+
+    origin = np.zeros(len(start.point))
+    scale = start.scale
+    best = start
+    scores = {origin.tobytes(): start.score}
+
+    def evaluate(point: Array) -> Score:
+        nonlocal best
+        if (np.abs(likelihood.signs * (point - likelihood.start)) <= _FURTHEST_LOG).all():
+            with suppress(*_REFUSALS):
+                found = likelihood.score(point, best.steps)
+                if found.loglike > best.score.loglike:
+                    best = best._replace(point=point, score=found)
+                return found
+        return Score(-1e300, origin, np.diag(scale**-2.0))
+
+    def score(move: Array) -> Score:
+        if move.tobytes() not in scores:
+            scores[move.tobytes()] = evaluate(start.point + scale * move)
+            tick(1)
+        return scores[move.tobytes()]
+
+    def stop_if_converged(intermediate_result: object) -> None:
+        if _predicted_rise(likelihood, best) < _STOPPING_RISE:
+            raise StopIteration
+
+    def definite_information(move: Array) -> Array:
+        scaled = score(move).information * np.outer(scale, scale)
+        return scaled + np.diag(_FLAT * scaled.diagonal() + 1e-12)
+
+    minimize(
+        lambda move: -score(move).loglike,
+        origin,
+        method="trust-exact",
+        jac=lambda move: -score(move).gradient * scale,
+        hess=definite_information,
+        callback=stop_if_converged,
+        options={"maxiter": _STEPS, "gtol": 0, **_TRUST_REGION},
+    )
+    return best
+
+
+def _covariance(likelihood: Likelihood, iterate: _Iterate) -> Array | None:
+    """Return the inverse of the observed information, or None if this is no maximum."""
+    axes = _directions(likelihood, iterate).axes
+    if not len(axes):
+        return np.zeros_like(iterate.score.information)
+    largest_shares = np.abs(axes / iterate.scale).max(1, keepdims=True)
+    moves = axes * np.minimum(2 * _DIFFERENCE, _DIFFERENCE / largest_shares)
+    with suppress(np.linalg.LinAlgError, *_REFUSALS):
+        factor = np.linalg.cholesky(likelihood.observed_information(iterate.point, moves))
+        half = np.linalg.solve(factor, moves)
+        return half.T @ half
+    return None
+
+
+def _better_of(likelihood: Likelihood, iterate: _Iterate, point: Array) -> _Iterate:
+    """Return the iterate at `point`, with fresh steps, unless it is worse than the given one."""
+    with suppress(*_REFUSALS):
+        candidate = _iterate_at(likelihood, point, iterate.steps)
+        if candidate.score.loglike >= iterate.score.loglike:
+            return candidate
+    return iterate
+
+
+def _optimum(likelihood: Likelihood, iterate: _Iterate, cov: Array | None) -> Optimum:
+    """Return the end of a search in the user's own parameters, with what is wrong with it."""
+    _, idle, tied = _directions(likelihood, iterate)
+    converged = cov is not None and _predicted_rise(likelihood, iterate) < _CONVERGED_RISE
+    jacobian = np.where(likelihood.signs, likelihood.natural(iterate.point), 1)
+    cov = np.outer(jacobian, jacobian) * (cov if converged and cov is not None else np.nan)
+    undetermined = idle | tied
+    cov[undetermined] = cov[:, undetermined] = np.nan
+    cov[undetermined, undetermined] = np.inf
+
+    def listed(chosen: Array) -> str:
+        return ", ".join(repr(name) for name, x in zip(likelihood.names, chosen, strict=True) if x)
+
+    messages = []
+    if not converged:
+        messages.append(
+            "the fit did not converge: it stopped where the likelihood has no maximum, so there "
+            "are no standard errors; start nearer, free less, or declare what must be positive so"
+        )
+    if tied.any():
+        messages.append(
+            f"the data cannot separate {listed(tied)}; fix one of them, or measure more"
+        )
+    if idle.any():
+        messages.append(
+            f"the likelihood does not depend on {listed(idle)} here, as at a bound of 0 or ∞; "
+            "leave that out of free=, or start elsewhere"
+        )
+    return Optimum(iterate.point, iterate.score.loglike, cov, converged, messages)
+
+
+def _local_maximum(likelihood: Likelihood, point: Array, tick: _Tick) -> Optimum:
+    """Climb from a point to the nearest maximum."""
+    sizes = np.where((likelihood.signs != 0) | (point == 0), 1.0, np.abs(point))
+    iterate = _iterate_at(likelihood, point, _FIRST_DIFFERENCE * sizes)
+    for _ in range(_ROUNDS):
+        before = iterate.score.loglike
+        if _predicted_rise(likelihood, iterate) >= _STOPPING_RISE:
+            iterate = _scoring(likelihood, iterate, tick)
+            iterate = _better_of(likelihood, iterate, iterate.point)
+        rise = _predicted_rise(likelihood, iterate)
+        cov = _covariance(likelihood, iterate) if rise < 1 else None
+        if rise < _STOPPING_RISE:
+            break
+        if cov is not None:  # Scoring is slow where the model fits badly, and Newton's step is not.
+            iterate = _better_of(likelihood, iterate, iterate.point + cov @ iterate.score.gradient)
+        if iterate.score.loglike - before < (_CONVERGED_RISE if cov is None else _STOPPING_RISE):
+            break
+    return _optimum(likelihood, iterate, cov)
+
+
+def _other_starts(likelihood: Likelihood) -> tuple[Array, Array]:
+    """Return starts up to tenfold off, and their concentrated log-likelihoods, the best first."""
+    from scipy.stats import qmc
+
+    start = likelihood.start
+    factors = 10 ** (2 * qmc.Sobol(len(start), scramble=False).random(_OTHER_STARTS) - 1)
+    points = np.where(likelihood.signs, start + np.log(factors), start * factors)
+
+    def rated(some: Array) -> Array:
+        with suppress(*_REFUSALS):
+            return likelihood.concentrated(some)
+        if len(some) == 1:
+            return np.array([-np.inf])
+        return np.concatenate([rated(half) for half in np.array_split(some, 2)])
+
+    ratings = rated(points)
+    order = np.argsort(-ratings)
+    return points[order], ratings[order]
+
+
+@np.errstate(all="ignore")
+def maximise(likelihood: Likelihood, tick: _Tick) -> Optimum:
+    """Climb from the given start; and from others, if that ends in doubt or below their rating."""
+    best = _local_maximum(likelihood, likelihood.start, tick)
+    points, ratings = _other_starts(likelihood)
+    for point, rating in zip(points[:_RETRIES], ratings, strict=False):
+        if not best.warnings and rating <= best.loglike + 1:
+            break
+        with suppress(*_REFUSALS):
+            other = _local_maximum(likelihood, point, tick)
+            if other.loglike > best.loglike + 10 * _CONVERGED_RISE:
+                best = other
+    return best

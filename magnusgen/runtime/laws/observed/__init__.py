@@ -1,1 +1,0 @@
-"""A system's law given measurements of it, and the parameters that fit them."""

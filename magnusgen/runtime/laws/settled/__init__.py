@@ -1,1 +1,0 @@
-"""Long runs of constant and periodic systems, from one period's transition."""

@@ -1,1 +1,0 @@
-"""A generated module as the runtime holds it."""

@@ -1,0 +1,1 @@
+"""What a generated module hands to the runtime: its facts, and its routines."""

@@ -1,0 +1,224 @@
+"""A generated model as the runtime holds it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from magnusgen.parameters import Parameter
+from magnusgen.runtime.module.job import (
+    DEFAULT_RTOL,
+    FEATURE_KINDS,
+    METHODS,
+    NOISES,
+    Control,
+    Job,
+    ModelRecord,
+    stop_flag,
+)
+from magnusgen.runtime.module.matrices import PackedTransition
+from magnusgen.runtime.module.modes import Modes
+from magnusgen.runtime.module.routines import Routine
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.jit import address_of
+
+# Up to this many states, paths and moments are traced with their loops written out. Past it, the
+# states no longer fit the processor's registers.
+LARGEST_UNROLLED = 8
+
+Condition = int | tuple  # a barrier's number, or "any" or "all" and then conditions
+TableSpan = tuple[str, float, float]  # a table's name, its first time and its last
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """The facts and routines that a generated module hands to the runtime."""
+
+    name: str
+    routines: Sequence[Routine]
+    states: Sequence[str] = ()
+    grid: Sequence[tuple[str, float, int]] = ()  # a field's (coordinate, length, points)
+    parameters: Sequence[Parameter] = ()
+    assumptions: Mapping[str, Sequence[str]] = field(default_factory=dict)  # on t and the states
+
+    # Numbers that follow the parameters in the vector p.
+    data: Sequence[float] | Array = ()
+    tables: Sequence[TableSpan] = ()  # those whose span a run must stay in
+    other_tables: Sequence[TableSpan] = ()  # those that are read at other times, or not always
+    signals: Sequence[tuple[str, str, int, int, int]] = ()  # tables that are `Awaited`
+
+    # The linear system.
+    noise: str = "none"  # how it was given: one of NOISES
+    noise_columns: int = 0
+    constant: bool = False  # whether L, f and the noise are the same at all times
+    constant_noise: bool = False  # whether the noise's matrix is known to be
+    time_dependent: Sequence[str] = ()  # which of C, and a field's f, are not
+    features: Mapping[str, int] = field(default_factory=dict)  # how many of each kind
+    periodicity: Sequence[tuple[str, int]] = ()  # see plan/periods.py
+    branchless: bool = False  # whether the coefficients and features can be traced
+    band: tuple[int, int] | None = None  # L's half-width, and where p lists the states' order
+    nonzero: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `pattern`
+
+    # The fixed step.
+    method: str = "magnus"
+    terms: int = 2  # of Magnus's series
+    pade: tuple[int, int] | None = None
+    forcing: str = "magnus"
+    basis_size: int = 0
+    exact: bool = False  # whether it is exact at any length
+
+    # What is evaluated along paths.
+    forced: Sequence[int] = ()  # the states that feel a nonlinear force
+    integrands: int = 0
+    observables: Sequence[str] = ()
+    barriers: int = 0
+    until: Condition | None = None  # how the barriers are joined; by default, any one stops a path
+    strict_barriers: Sequence[int] = ()  # those that a path must pass, and not only touch
+    flat_barriers: bool = False  # whether every barrier is linear in the states and time
+    path_features: Mapping[str, int] = field(default_factory=dict)  # the features of all these
+    path_feature_parameters: Sequence[int] | None = None  # those that move them; by default, all
+    steps_per_piece: int = 0  # the fewest in a piece between those features; 0 if there are none
+
+    # What is measured.
+    outputs: Sequence[str] = ()
+    constant_outputs: bool = False  # whether they and R are the same at all times
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out `record`, whose addresses mean nothing in another process."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return len(self.states)
+
+    @property
+    def size(self) -> int:
+        """The rows of the linear system: the states, and two for each that feels a force."""
+        return self.n + 2 * len(self.forced)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one state: (n,) for a system, and the grid's for a field."""
+        return self.modes.shape if self.grid else (self.n,)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether each path must take every step, so that steps cannot be composed."""
+        return bool(self.forced or self.integrands or self.barriers)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a coefficient may jump or have a kink."""
+        return "switch" in self.features or "stair" in self.features
+
+    @property
+    def fixed_step_option(self) -> str | None:
+        """The option, if any, that makes this scheme need a fixed step."""
+        if self.method != "magnus":
+            return f"method={self.method!r}"
+        if self.pade:
+            return f"exponential={self.pade}"
+        return "forcing='midpoint'" if self.forcing == "midpoint" else None
+
+    @cached_property
+    def routine(self) -> dict[str, Routine]:
+        """The routines by name."""
+        return {routine.name: routine for routine in self.routines}
+
+    @cached_property
+    def with_path_features(self) -> "Model":
+        """The same model, with `path_features` in place of the features of its coefficients."""
+        if "path_features" not in self.routine:
+            return self
+        routines = [*self.routines, self.routine["path_features"].renamed("features")]
+        return replace(self, routines=routines, features=self.path_features)
+
+    @cached_property
+    def defaults(self) -> Array:
+        """The vector p with every parameter at its default."""
+        return np.concatenate([[each.default for each in self.parameters], self.data])
+
+    @cached_property
+    def modes(self) -> Modes:
+        """A field's Fourier modes."""
+        return Modes(self.grid)
+
+    @cached_property
+    def pattern(self) -> PackedTransition:
+        """Where a transition can be nonzero. `nonzero` draws each member with "x" and "."."""
+        pattern = PackedTransition(np.ones(PackedTransition.shape(self.size), bool))
+        for member, rows in self.nonzero.items():
+            marks = np.array([[mark == "x" for mark in row] for row in rows])
+            setattr(pattern, member, marks[0] if member == "b" else marks)
+        return pattern
+
+    @cached_property
+    def pattern_key(self) -> tuple[tuple[bool, ...], ...]:
+        """The values of `pattern` as nested tuples, which can key traced code."""
+        return tuple(map(tuple, self.pattern.values.tolist()))
+
+    @cached_property
+    def record(self) -> ModelRecord:
+        """The model as kernels see it. Addresses are zero until `link` has been called for them."""
+        pade_p, pade_q = self.pade or (0, 0)
+        band, band_order_at = self.band or (0, 0)
+        ends = np.cumsum([self.features.get(kind, 0) for kind in FEATURE_KINDS]).tolist()
+        return ModelRecord(
+            n=self.n,
+            size=self.size,
+            noise_kind=NOISES.index(self.noise),
+            noise_columns=self.noise_columns,
+            constant=self.constant,
+            noise_varies=not self.constant_noise,
+            band=band,
+            band_order_at=band_order_at,
+            method=METHODS.index(self.method),
+            terms=self.terms,
+            pade_p=pade_p,
+            pade_q=pade_q,
+            midpoint_forcing=self.forcing == "midpoint",
+            basis_size=self.basis_size,
+            force_count=len(self.forced),
+            integrand_count=self.integrands,
+            observable_count=len(self.observables),
+            barrier_count=self.barriers,
+            steps_per_piece=self.steps_per_piece,
+            **{f"{kind}_end": end for kind, end in zip(FEATURE_KINDS, ends, strict=True)},
+        )
+
+    @cached_property
+    def traced_addresses(self) -> dict[object, int]:
+        """The addresses of traced kernels that Python picks, kept so that it asks only once."""
+        return {}
+
+    def link(self, *routines: str, **kernels: Callable[..., object]) -> None:
+        """Compile these routines, if the model has them, and kernels, and put them in `record`."""
+        for name in routines:
+            if name in self.routine and not getattr(self.record, name):
+                setattr(self.record, name, self.routine[name].address)
+        for name, kernel in kernels.items():
+            if not getattr(self.record, name):
+                setattr(self.record, name, address_of(kernel))
+
+    def link_generator(self) -> None:
+        """Compile the routines that `evaluate_generator` calls."""
+        self.link("coefficients", "noise", "noise_rate")
+
+    def vector(self, values: Array) -> Array:
+        """Return the vector p for one row of parameter values."""
+        p = self.defaults.copy()
+        p[: len(values)] = values
+        return p
+
+    def job(
+        self, p: Array | None = None, stop: Array | None = None, rtol: float = DEFAULT_RTOL
+    ) -> Job:
+        """Return what one thread hands to kernels. By default it has a p and a flag of its own."""
+        return Job(
+            self.record,
+            self.defaults.copy() if p is None else p,
+            Control(rtol=rtol, budget=np.inf),
+            stop_flag() if stop is None else stop,
+        )

@@ -1,0 +1,69 @@
+"""An estimate of the error of the explicit terms: the force, and the path integrals.
+
+Each step corrects a first-order move. Where the step resolves the force or the integrand, that
+correction changes little from one step to the next, beside the move itself. The estimate is the
+ratio of the two, as root mean squares over the run, in the component where it is largest.
+"""
+
+import numpy as np
+
+from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.jit import shared
+from magnusgen.runtime.native.tracing.values import Number
+from magnusgen.runtime.paths.systems.block import (
+    SQUARED_CHANGES,
+    SQUARED_MOVES,
+    VALUE,
+    BatchState,
+    row_groups,
+)
+from magnusgen.runtime.transitions.report import StepError
+
+# For a linear force of rate λ under noise, these are about hλ = 0.6 and 0.3, at which the variance
+# is off by 10 % and 2 %.
+LARGE_STEP_ERROR = 0.6
+SMALL_STEP_ERROR = 0.25
+
+_ROUNDOFF_MOVE = 1e-12  # of a value; a component that moves less than this is at rest
+
+
+@shared
+def add_square(total: Number, x: Number) -> Number:
+    """Return total + x²."""
+    return total + x * x
+
+
+@np.errstate(all="ignore")
+def estimate_step_error(model: Model, batch: BatchState, steps: int, first_path: int) -> StepError:
+    """Return the batch's largest estimate. Paths with the same parameter values are pooled."""
+    if row_groups(model) == 1 or not steps:
+        return StepError()
+    components = model.n + model.integrands
+    paths = len(batch.states)
+    state = batch.states.T[: row_groups(model) * components].reshape(-1, components, paths)
+    pools = batch.rows if len(batch.rows) else np.zeros(paths, np.int64)
+
+    def pooled(sums: Array) -> Array:
+        return np.array([np.bincount(pools, row) for row in sums])
+
+    moves = pooled(state[SQUARED_MOVES] + steps * (_ROUNDOFF_MOVE * state[VALUE]) ** 2)
+    sampling_error = (steps * np.bincount(pools)) ** -0.5  # Few steps get the benefit of the doubt.
+    ratios = np.fmax(np.sqrt(pooled(state[SQUARED_CHANGES]) / moves) / (1 + sampling_error), 0)
+    component, pool = divmod(int(ratios.argmax()), ratios.shape[1])
+    path = first_path + int((pools == pool).argmax())
+    return StepError(float(ratios[component, pool]), component, path)
+
+
+def step_error_message(model: Model, error: StepError, dt: float | None) -> str:
+    """Return the warning for a large error. `dt` is a step that was found to do, if any."""
+    remedy = f"take dt={dt:g}" if dt else "take a far shorter dt"
+    if error.component < model.n:
+        what = f"the force that moves {model.states[error.component]!r}"
+        remedy += ", or move the force's linear part into L"
+    else:
+        what = "the integrand of a path integral"
+    return (
+        f"{what} changes too fast for this step, which is unstable or inaccurate: its measured "
+        f"error is {error.size:.0%} of a move; {remedy}"
+    )

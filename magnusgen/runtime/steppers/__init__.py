@@ -1,1 +1,0 @@
-"""The calls of a generated module. Each leads one call through the stages."""
