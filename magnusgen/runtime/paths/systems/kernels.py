@@ -20,6 +20,8 @@ FEWEST_TOGETHER = 8  # paths, from which lanes across them are quicker than lane
 # With fewer paths than this to a row of values, gathering each lane's tables beats short blocks.
 _FEWEST_A_ROW = 32
 
+_MOST_SUMS_UNROLLED = 4  # states; with more, the sums of their products overflow the registers
+
 
 class BlockKind(NamedTuple):
     """One way to take paths through their steps."""
@@ -60,7 +62,7 @@ def link_block(model: Model, kind: BlockKind, are_summed: bool, cursor: Cursor) 
     if model.observables:
         cursor.observe = observables_kernel(model, stride, kind.mixed)
     link_stopping(model)
-    if are_summed and kind is TILED:
+    if are_summed and model.n > _MOST_SUMS_UNROLLED:
         model.link(accumulate=accumulate)
     elif are_summed and not model.record.accumulate:
         model.record.accumulate = unrolled_accumulate(model.n)
