@@ -29,6 +29,7 @@ STAGES = [
     "paths",
     "results",
     "drivers",
+    "step",
     "api",
     "formats",
 ]

@@ -5,8 +5,9 @@ whole must have no drift. Waves, `Mod` and `floor` turn a drift into a tone; oth
 none. Whether a tone or a drift is present can depend on the parameters, and on a switch's side.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -118,23 +119,34 @@ def _branches(expr: sp.Expr) -> list[tuple[sp.Expr, sp.Basic]]:
 
 
 def _weight(weights: Sequence[sp.Expr]) -> sp.Expr:
+    """Return an expression that is zero only where all of the weights are."""
     if any((x.is_number and x != 0) or x.has(Table, sp.polygamma) for x in weights):
         return _ONE
-    return sp.Add(*[sp.Abs(x, evaluate=False) for x in dict.fromkeys(weights)])
+    distinct = list(dict.fromkeys(x.as_coeff_Mul()[1] for x in weights if x != 0))
+    if len(distinct) == 1:
+        return distinct[0]
+    return sp.Add(*[sp.Abs(x, evaluate=False) for x in distinct])
 
 
-def periodicity(parts: Sequence[Coefficient]) -> tuple[list[sp.Expr], list[tuple[str, int]]]:
-    """Pairs of a value and a weight, laid end to end, and each pair's kind and part."""
-    values = list[sp.Expr]()
-    kinds = list[tuple[str, int]]()
-    for number, part in enumerate(parts):
-        (found := Periodicity()).add(part)
-        drifts = {_ZERO: found.drifts} if found.drifts else {}
-        for kind, entries in (("tone", found.tones), ("switch", found.switches), ("drift", drifts)):
-            for value, weights in entries.items():
-                values = [*values, value, _weight(weights)]
-                kinds = [*kinds, (kind, number)]
-    usable = len(kinds) <= _MOST and not any(
-        x.has(Table, sp.polygamma, sp.oo, -sp.oo) for x in values
-    )
-    return (values, kinds) if usable else ([], [])
+class Dependence(NamedTuple):
+    """One way in which a part of the model depends on time."""
+
+    kind: str  # "tone", "switch" or "drift"
+    part: str
+    value: sp.Expr  # a tone's frequency, or a switch's time
+    amplitude: sp.Expr  # zero where it is absent
+
+
+def periodicity(parts: Mapping[str, Coefficient]) -> list[Dependence]:
+    """Return how the named parts depend on time, or nothing if that cannot be said."""
+    found = []
+    for name, part in parts.items():
+        own = Periodicity()
+        own.add(part)
+        drifts = {_ZERO: own.drifts} if own.drifts else {}
+        for kind, entries in (("tone", own.tones), ("switch", own.switches), ("drift", drifts)):
+            found += [Dependence(kind, name, x, _weight(each)) for x, each in entries.items()]
+    exprs = [x for each in found for x in (each.value, each.amplitude)]
+    if len(found) > _MOST or any(x.has(Table, sp.polygamma, sp.oo, -sp.oo) for x in exprs):
+        return []
+    return found

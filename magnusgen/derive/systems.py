@@ -9,7 +9,7 @@ from scipy.sparse import csgraph, csr_array
 from magnusgen.derive.expansion import Expansion, diffusion
 from magnusgen.derive.features import Features, Piece, features, table_spans
 from magnusgen.derive.options import Options
-from magnusgen.derive.periods import periodicity
+from magnusgen.derive.periods import Dependence, periodicity
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import ROUGH, slope
 from magnusgen.model.coefficients import Coefficient
@@ -43,14 +43,14 @@ class SystemPlan:
     tables: list[tuple[str, float, float]]
     nonzero: dict[str, np.ndarray]  # where each part of a transition can be, unless everywhere
     band: tuple[int, np.ndarray] | None  # how far L reaches from its diagonal, in this order
-    periodicity: tuple[list[sp.Expr], list[tuple[str, int]]]
+    periodicity: list[Dependence]
     forced: list[int]
     integrals: list[sp.Integral]
     barriers: Barriers
-    cuts: Features  # of what a path's steps must resolve
+    path_features: Features  # of what a path's steps must resolve
 
     @property
-    def flat(self) -> bool:
+    def flat_barriers(self) -> bool:
         """Whether every barrier is linear in the states and time."""
         variables = {t, *self.system.states}
         return all(
@@ -60,9 +60,9 @@ class SystemPlan:
         )
 
     @property
-    def steps_a_piece(self) -> int:
+    def steps_per_piece(self) -> int:
         """A piece may hold a whole pulse, unless it lies between the knots of a dense table."""
-        found = [x for exprs in self.cuts.values() for x in exprs]
+        found = [x for exprs in self.path_features.values() for x in exprs]
         dense = [isinstance(x, Piece) and len(x.args[0].pieces.knots) > 1000 for x in found]
         return 0 if not found else 1 if all(dense) else 8
 
@@ -110,12 +110,12 @@ def plan_system(system: System, options: Options) -> SystemPlan:
         tables=table_spans([*linear, *stepped, *system.observables.values(), *measured]),
         nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
         band=None if constant or drift.shape[0] <= _SCALAR_STATES else _band(drift),
-        periodicity=periodicity([system._drift, system._noise, system._forcing]),
+        periodicity=periodicity({"L": system._drift, "noise": system._noise, "f": system._forcing}),
         forced=forced,
         integrals=integrals,
         barriers=until,
         # The bridge across a step takes the drift and the noise to be constant in it.
-        cuts=features(stepped + linear * bool(until.distances), system.states),
+        path_features=features(stepped + linear * bool(until.distances), system.states),
     )
 
 

@@ -43,19 +43,19 @@ def _expansion(layout: Layout, plan: SystemPlan) -> Bodies:
     }
 
 
-def _walk(plan: SystemPlan) -> Facts:
+def _path_facts(plan: SystemPlan) -> Facts:
     distances, strict, joined = plan.barriers
-    used = {symbol for exprs in plan.cuts.values() for x in exprs for symbol in x.free_symbols}
+    features = plan.path_features
+    used = {symbol for exprs in features.values() for x in exprs for symbol in x.free_symbols}
+    moving = tuple(i for i, x in enumerate(plan.system.params) if x in used)
     return {
         "barriers": len(distances),
         "until": joined,
-        "strict": strict,
-        "flat": bool(distances) and plan.flat,
-        "cuts": plan.steps_a_piece,
-        "cut_features": {kind: len(exprs) for kind, exprs in plan.cuts.items()},
-        "cut_by": tuple(i for i, x in enumerate(plan.system.params) if x in used)
-        if plan.cuts
-        else None,
+        "strict_barriers": strict,
+        "flat_barriers": bool(distances) and plan.flat_barriers,
+        "steps_per_piece": plan.steps_per_piece,
+        "path_features": {kind: len(exprs) for kind, exprs in features.items()},
+        "path_feature_parameters": moving if features else None,
     }
 
 
@@ -69,15 +69,13 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "noise": routines.matrices(layout, **{system._noise_kind: plan.noise}),
         "noise_rate": routines.matrices(layout, dC_dt=plan.noise_rate),
         "features": routines.features(layout, plan.features),
-        "rhythm": Body(layout).lines(
-            [(f"out[{i}] = ", x) for i, x in enumerate(plan.periodicity[0])]
-        ),
+        "periodicity": routines.periodicity(layout, plan.periodicity),
         **_expansion(layout, plan),
         "force": along_paths.rows(layout, plan, force),
         "integrands": along_paths.rows(layout, plan, [each.function for each in plan.integrals]),
         "observe": along_paths.observe(layout, plan),
         "barriers": along_paths.rows(layout, plan, plan.barriers.distances),
-        "cuts": routines.features(layout, plan.cuts),
+        "path_features": routines.features(layout, plan.path_features),
         "outputs": routines.matrices(layout, **measuring) or ["pass"] * bool(system.outputs),
     }
     if system._noise_kind != "none":
@@ -90,15 +88,15 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "exact": plan.exact,
         "terms": plan.terms,
         "basis_size": len(plan.expansion.functions) if plan.expansion else 0,
-        "rhythm": plan.periodicity[1],
+        "periodicity": [(each.kind, each.part) for each in plan.periodicity],
         "forced": plan.forced,
         "integrands": len(plan.integrals),
         "observables": list(system.observables),
         "outputs": list(system.outputs),
-        "fixed_outputs": bool(system.outputs) and not any(x.has(t) for x in measuring.values()),
-        **_walk(plan),
-        "varying": ["C"] * (system._noise_kind == "C" and plan.noise.has(t)),
-        "fixed_noise": not plan.noise.has(t),
+        "constant_outputs": bool(system.outputs) and not any(x.has(t) for x in measuring.values()),
+        **_path_facts(plan),
+        "time_dependent": ["C"] if system._noise_kind == "C" and plan.noise.has(t) else [],
+        "constant_noise": not plan.noise.has(t),
         "band": plan.band and (plan.band[0], layout.store(plan.band[1])),
         "branchless": not any(_BRANCH.search(line) for name in _SAMPLED for line in bodies[name]),
         "nonzero": {
@@ -137,7 +135,9 @@ def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
     }
     facts = {
         "grid": [(axis.coordinate.name, axis.length, axis.points) for axis in axes],
-        "varying": [name for name, expr in {"f": field.f, "C": field.C}.items() if expr.has(t)],
+        "time_dependent": [
+            name for name, expr in {"f": field.f, "C": field.C}.items() if expr.has(t)
+        ],
         "noise": "C",
         "terms": plan.options.terms,
         "basis_size": len(plan.functions),

@@ -18,7 +18,6 @@ from magnusgen.files import template_folder
 from magnusgen.model.field import Field
 from magnusgen.model.system import System
 from magnusgen.parameters import Parameter
-from magnusgen.runtime.formats.format2 import RENAMED_FACTS
 from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.module.stored import FORMAT, data_digest
 
@@ -29,7 +28,30 @@ _CALLS = """
     loglike filter smooth fit parameters step
 """
 _DEFAULTS = {each.name: each.default for each in fields(Model) if each.default is not MISSING}
-_DEFAULTS |= {old: _DEFAULTS[name] for old, name in RENAMED_FACTS.items() if name in _DEFAULTS}
+
+# What the less obvious facts mean, for the module's reader.
+_REMARKS = {
+    "noise": "how the noise was given",
+    "constant": "Nothing depends on time.",
+    "exact": "A step of any length is exact.",
+    "terms": "of the Magnus series",
+    "basis_size": "functions g_j",
+    "periodicity": "what the routine of that name lists",
+    "features": "what the routine of that name lists",
+    "path_features": "what the routine of that name lists",
+    "path_feature_parameters": "the parameters that move those",
+    "forced": "the states that feel a force",
+    "strict_barriers": "which a path must pass, not only touch",
+    "flat_barriers": "All are linear in the states and time.",
+    "band": "L's half-width, and where p orders the states for it",
+    "branchless": "so steps cannot run in vector lanes",
+    "nonzero": "where a transition can be",
+    "assumptions": "which sympy may have relied on",
+    "tables": "each one's span, which a run must stay in",
+    "other_tables": "which are read at other times",
+    "signals": "tables whose data come with each call",
+    "data": "numbers that follow the parameters in p",
+}
 
 
 @dataclass(frozen=True)
@@ -59,12 +81,14 @@ def _listed(items: list[str]) -> list[str]:
 
 
 def _source(value: Any) -> list[str]:
+    """Return the lines of a literal. They break only between items, never inside a string."""
     if isinstance(value, dict) and len(repr(value)) > WIDTH - 16:
-        rows = [
-            line
-            for key, item in value.items()
-            for line in filled(f"{key!r}: {item!r},".split(), WIDTH - 8)
-        ]
+        rows = []
+        for key, item in value.items():
+            lines = _source(item)
+            lines[0] = f"{key!r}: {lines[0]}"
+            lines[-1] += ","
+            rows += lines
         return ["{", *indented(rows), "}"]
     return _listed([repr(item) for item in value]) if isinstance(value, list) else [repr(value)]
 
@@ -91,7 +115,7 @@ def render(model: System | Field, options: Options) -> Rendered:
     facts = {
         "name": model.name,
         **facts,
-        "assumed": model._assumed,
+        "assumptions": model._assumed,
         "tables": plan.tables,
         "other_tables": [span for span in layout.spans if span not in plan.tables],
         "signals": layout.awaited,
@@ -120,6 +144,7 @@ def render(model: System | Field, options: Options) -> Rendered:
             bodies=bodies,
             uses_math=any("math." in line for body in bodies.values() for line in body),
             arguments=arguments,
+            remarks=_REMARKS,
             calls=_CALLS.split(),
             exported=_source(sorted(_CALLS.split())),
         )

@@ -8,6 +8,7 @@ import sympy as sp
 from magnusgen.derive.expansion import Expansion, Pair
 from magnusgen.derive.features import Features
 from magnusgen.derive.integrals import ClosedForm
+from magnusgen.derive.periods import Dependence
 from magnusgen.emit.bodies import Assignment, Body, Layout, Target, assigned, element
 from magnusgen.model.coefficients import Coefficient
 from magnusgen.model.symbols import Own
@@ -80,3 +81,14 @@ def omega2(layout: Layout, expansion: Expansion) -> list[str]:
     return _combination(
         layout, 2, {f"double[{j}, {k}]": g for (j, k), g in expansion.brackets.items()}
     )
+
+
+def periodicity(layout: Layout, found: Sequence[Dependence]) -> list[str]:
+    """Return the lines that give each dependence on time a value and an amplitude, by name."""
+    assignments = []
+    for number, each in enumerate(found, 1):
+        quantity = "time" if each.kind == "switch" else "frequency"
+        what = f"{each.kind} {number}, in {each.part}"
+        assignments.append((f'out["{quantity} of {what}"] = ', each.value))
+        assignments.append((f'out["amplitude of {what}"] = ', each.amplitude))
+    return Body(layout).lines(assignments)

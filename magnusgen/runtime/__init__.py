@@ -10,6 +10,10 @@ from magnusgen.parameters import Parameter as Parameter
 from magnusgen.runtime.formats.old_paths import OldPathFinder, find_in_runtime
 
 _SPECIAL = "besseli besselj besselk bessely digamma erfi erfinv expi gamma polygamma"
+_STEP_HELPERS = """
+    balance check_noise dot exponential factor general_step is_nan just_inside linear_step
+    magnus_exponent quadrature zero_generator
+"""
 _HOMES = {
     # A module's description of itself.
     "FORMAT": "module.stored:FORMAT",
@@ -17,7 +21,7 @@ _HOMES = {
     "load_data": "module.stored:load_data",
     "routine": "module.routines:Routine",
     "lane_routine": "module.branches:lane_routine",
-    "Model": "formats.format2:format2_model",
+    "Facts": "module.model:Model",
     "SystemCalls": "api.calls:SystemCalls",
     "FieldCalls": "api.calls:FieldCalls",
     # Functions for its routines.
@@ -28,8 +32,14 @@ _HOMES = {
     **{name: f"module.functions:{name}" for name in ("cross", "heaviside", "sign", "sinc")},
     **{name: f"module.lookups:{name}" for name in ("scatter", "table", "table_piece")},
     **{name: f"module.special:{name}" for name in _SPECIAL.split()},
+    # Functions for its `step`.
+    "zeros": "native.workspace:zeros",
+    "add_gram": "native.linalg:add_gram",
+    **{name: f"step.helpers:{name}" for name in _STEP_HELPERS.split()},
     # Pickled results.
     "restore": "results.storage:restore",
+    # Only formats 1 and 2 use this.
+    "Model": "formats.format2:format2_model",
     # Only format 1 uses these.
     "LANES": "paths.layout:BLOCK",
     "jitted": "native.jit:jitted",

@@ -5,6 +5,7 @@ from typing import Any
 
 from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.module.routines import Routine
+from magnusgen.runtime.plan.periods import PARTS
 
 RENAMED_FACTS = {
     "assumed": "assumptions",
@@ -27,6 +28,7 @@ def format2_model(*, routines: Sequence[Routine], **facts: Any) -> Model:
         each.renamed(_RENAMED_ROUTINES[each.name]) if each.name in _RENAMED_ROUTINES else each
         for each in routines
     ]
-    return Model(
-        routines=renamed, **{RENAMED_FACTS.get(name, name): x for name, x in facts.items()}
-    )
+    facts = {RENAMED_FACTS.get(name, name): x for name, x in facts.items()}
+    facts.setdefault("branchless", False)
+    facts["periodicity"] = [(kind, PARTS[part]) for kind, part in facts.get("periodicity", ())]
+    return Model(routines=renamed, **facts)

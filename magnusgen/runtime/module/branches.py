@@ -1,7 +1,6 @@
 """Rewriting the branches in a routine as choices, so that it can run in lanes."""
 
 import ast
-import dis
 import inspect
 from collections.abc import Callable
 from functools import reduce
@@ -44,9 +43,9 @@ class _Branchless(ast.NodeTransformer):
 
 def lane_routine(function: Callable[..., None]) -> Routine:
     """Mark a function of a generated module that always runs in lanes."""
-    has_branches = any("JUMP" in each.opname for each in dis.get_instructions(function))
-    if not has_branches:
-        return Routine(function)
+    routine = Routine(function)
+    if not routine.has_branches:
+        return routine
     tree = _Branchless().visit(ast.parse(inspect.getsource(function)))
     tree.body[0].decorator_list = []
     names: dict[str, Callable[..., None]] = {}

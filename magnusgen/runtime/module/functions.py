@@ -1,7 +1,10 @@
 """The elementary functions that generated code needs beyond `math`."""
 
-from magnusgen.runtime.native.jit import kernel, shared
-from magnusgen.runtime.native.operations import cos, sin, where
+from magnusgen.runtime.native.intrinsics import traced_as
+from magnusgen.runtime.native.jit import kernel, shared, shared_kernel
+from magnusgen.runtime.native.operations import cos, maximum, minimum, sin, where
+from magnusgen.runtime.native.tracing.control import Variables, if_any
+from magnusgen.runtime.native.tracing.values import Number, as_lanes
 
 _CROSS_TERMS = 13  # of the series in `cross`, whose last is below ε for arguments up to 1
 
@@ -36,25 +39,45 @@ def sinc(x: float) -> float:
     return where(x != 0.0, sin(x) / x, 1.0)
 
 
-@kernel
-def cross(x: float, y: float) -> float:
-    """Return ∫₀¹ sin(x u) sin(y u) / y du, in whichever form does not cancel."""
-    small = min(abs(x), abs(y))
-    large = max(abs(x), abs(y))
-    if large > 1.0 and small < 0.5 * large:
-        return (sin(x) * cos(y) - x * cos(x) * sinc(y)) / ((x - y) * (x + y))
-    if large > 1.0:
-        return (sinc(x - y) - sinc(x + y)) / (2.0 * y)
-    # Taylor's series of that form. `mixed` is (plusᵏ − minusᵏ)/(plus − minus).
-    plus = (x + y) ** 2
-    minus = (x - y) ** 2
+@shared_kernel
+def _cross_series(x: float, y: float) -> float:
+    """Return `cross` by Taylor's series, for arguments up to 1."""
+    plus = (x + y) * (x + y)
+    minus = (x - y) * (x - y)
     total = 0.0
-    mixed = 1.0
+    mixed = 1.0  # (plusᵏ − minusᵏ)/(plus − minus)
     power = 1.0
     weight = 1.0 / 3.0
     for k in range(2, 2 + _CROSS_TERMS):
-        total += weight * mixed
-        power *= minus
+        total = total + weight * mixed
+        power = power * minus
         mixed = mixed * plus + power
         weight /= -2.0 * k * (2 * k + 1)
     return x * total
+
+
+@shared_kernel
+def _cross_of_large(x: float, y: float) -> float:
+    """Return `cross` in whichever closed form does not cancel, if an argument exceeds 1."""
+    far_apart = minimum(abs(x), abs(y)) < maximum(abs(x), abs(y)) * 0.5
+    if_far_apart = (sin(x) * cos(y) - x * cos(x) * sinc(y)) / ((x - y) * (x + y))
+    return where(far_apart, if_far_apart, (sinc(x - y) - sinc(x + y)) / (y * 2.0))
+
+
+def _cross_in_lanes(x: Number, y: Number) -> Number:
+    x = as_lanes(x)
+    y = as_lanes(y)
+    value = Variables([_cross_series(x, y)])
+    is_large = maximum(abs(x), abs(y)) > 1.0
+    with if_any(is_large, likely=False):
+        value.set([where(is_large, _cross_of_large(x, y), value.get()[0])])
+    return value.get()[0]
+
+
+@traced_as(_cross_in_lanes)
+@kernel
+def cross(x: float, y: float) -> float:
+    """Return ∫₀¹ sin(x u) sin(y u) / y du."""
+    if maximum(abs(x), abs(y)) > 1.0:
+        return _cross_of_large(x, y)
+    return _cross_series(x, y)

@@ -34,6 +34,7 @@ _MATH = SimpleNamespace(
 _RUNTIME = {
     "where": where,
     "floor": floor,
+    "cross": functions.cross,
     "heaviside": functions.heaviside,
     "sign": functions.sign,
     "sinc": functions.sinc,

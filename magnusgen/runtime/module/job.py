@@ -68,6 +68,7 @@ class ModelRecord(Record):
     omega2: int
     outputs: int
     force: int
+    force_of_one_path: int
     integrands: int
     integrands_of_one_path: int
     # Kernels that not every call needs, or that depend on the model's size.
@@ -82,6 +83,8 @@ class ModelRecord(Record):
     adaptive_interval: int
     fixed_interval: int
     magnus_exponent: int
+    traced_step: int
+    general_step: int
     accumulate: int
     complete_step: int
     examine_bridge: int
@@ -98,6 +101,7 @@ class Control(Record):
     budget: float  # steps left before the work should move off the caller's thread
     intervals_done: int
     progress: float  # the share of the next interval that is done
+    status: int  # of a module's `step`, which returns a state
     failed_at: float  # a time
     jump_width: float  # the time over which C jumps, if that jump is to blame
 

@@ -55,8 +55,8 @@ class Model:
     constant_noise: bool = False  # whether the noise's matrix is known to be
     time_dependent: Sequence[str] = ()  # which of C, and a field's f, are not
     features: Mapping[str, int] = field(default_factory=dict)  # how many of each kind
-    periodicity: Sequence[tuple[str, int]] = ()  # see plan/periods.py
-    branchless: bool = False  # whether the coefficients and features can be traced
+    periodicity: Sequence[tuple[str, str]] = ()  # see plan/periods.py
+    branchless: bool = True  # whether the coefficients and features can be traced
     band: tuple[int, int] | None = None  # L's half-width, and where p lists the states' order
     nonzero: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `pattern`
 

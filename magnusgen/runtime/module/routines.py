@@ -1,5 +1,6 @@
 """The functions of a generated module, compiled when first needed."""
 
+import dis
 import marshal
 import math
 import sys
@@ -23,6 +24,7 @@ _ARGUMENTS = {
     "omega1": (Vector, Vector, Matrix, Matrix, Vector),
     "omega2": (Matrix, Vector, Matrix, Matrix, Vector),
 }
+SCALAR_ROUTINES = frozenset(_ARGUMENTS)
 
 
 class Routine:
@@ -32,7 +34,7 @@ class Routine:
     without its file.
     """
 
-    def __init__(self, function: Callable[..., None]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         update_wrapper(self, function)
         self.code: CodeType = function.__code__
         self.name: str = function.__name__
@@ -41,12 +43,20 @@ class Routine:
         """Return the same code under another name."""
         return Routine(FunctionType(self.code.replace(co_name=name), {}))
 
-    def _detached(self) -> FunctionType:
-        """Return the function, free of its module and with its arguments' types."""
+    @cached_property
+    def has_branches(self) -> bool:
+        """Whether it holds an `if` or a loop, and so cannot run in lanes."""
+        return any("JUMP" in each.opname for each in dis.get_instructions(self.code))
+
+    def detached(self, **others: object) -> FunctionType:
+        """Return the function, free of its module and with its arguments' types.
+
+        `others` are names that it may use beside `math` and `rt`.
+        """
         runtime = sys.modules["magnusgen.runtime"]
         for name in self.code.co_names:  # Import what it calls now, and not while numba compiles.
             getattr(runtime, name, None)
-        namespace = {"__name__": __name__, "math": math, "rt": runtime}
+        namespace = {"__name__": __name__, "math": math, "rt": runtime, **others}
         function = FunctionType(self.code, namespace)
         # Numba names symbols after functions, and two models must never share a symbol.
         function.__qualname__ = f"{self.name}_{code_digest(self.code)[:24]}"
@@ -56,7 +66,7 @@ class Routine:
 
     @cached_property
     def _for_kernels(self) -> Callable[..., None]:
-        return cached_dispatcher(self._detached(), from_python=False)
+        return cached_dispatcher(self.detached(), from_python=False)
 
     @property
     def address(self) -> int:
@@ -65,7 +75,7 @@ class Routine:
 
     @cached_property
     def _for_python(self) -> Callable[..., None]:
-        return cached_dispatcher(self._detached(), from_python=True)
+        return cached_dispatcher(self.detached(), from_python=True)
 
     def __call__(self, *arguments: object) -> None:
         self._for_python(*arguments)

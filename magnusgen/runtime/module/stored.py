@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 
 
 def require_format(version: int) -> None:

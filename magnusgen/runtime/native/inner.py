@@ -22,9 +22,9 @@ from magnusgen.runtime.native.intrinsics import (
     emit_call,
     intrinsic,
 )
+from magnusgen.runtime.native.pipeline import KernelCompiler
 
 _INNER_SYMBOLS: set[str] = set()
-_DEFAULT_FLAGS = compiler.Flags().values()
 
 
 class _InnerLibrary(codegen.JITCodeLibrary):
@@ -59,22 +59,18 @@ class _InlinedLibrary(_InnerLibrary):
         passes.run(self._final_module, builder)
 
 
-class _QuickFlags(compiler.Flags):
-    """Numba's flags with a quicker `values`: typing a kernel hashes them thousands of times."""
-
-    def values(self) -> dict[str, Any]:
-        """Return every flag's value by name."""
-        return _DEFAULT_FLAGS | self._values
-
-
 def _make_inner_functions_private(library: Any) -> None:
-    """Let LLVM drop the arguments that an inner function does not use, as most of an array's."""
+    """Let LLVM drop the arguments that an inner function does not use, as most of an array's.
+
+    The library is then optimised once. Numba's earlier round serves only to prune reference counts.
+    """
 
     def optimise() -> None:
         for function in library._final_module.functions:
             if function.name in _INNER_SYMBOLS and not function.is_declaration:
                 function.linkage = "internal"
-        type(library)._optimize_final_module(library)
+        passes, builder = library._codegen._module_pass_manager()
+        passes.run(library._final_module, builder)
 
     if not isinstance(library, _InnerLibrary):
         library._optimize_final_module = optimise
@@ -82,14 +78,22 @@ def _make_inner_functions_private(library: Any) -> None:
 
 def _compile(function: Callable[..., Any], kinds: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """Type and lower a function for these argument types, and return numba's result."""
-    flags = _QuickFlags()
+    flags = compiler.Flags()
     cpu_target.options.parse_as_flags(flags, {**options, "nopython": True})
     flags.no_compile = True
     context = cpu_target.target_context
     library_class = _InlinedLibrary if options["forceinline"] else _InnerLibrary
     library = library_class(context.codegen(), function.__name__)
     return compiler.compile_extra(
-        cpu_target.typing_context, context, function, kinds, None, flags, {}, library
+        cpu_target.typing_context,
+        context,
+        function,
+        kinds,
+        None,
+        flags,
+        {},
+        library,
+        KernelCompiler,
     )
 
 

@@ -89,6 +89,34 @@ call_for_float = _caller_by_address(types.float64)
 call_for_status = _caller_by_address(types.int64)
 
 
+def caller_by_symbol(symbol: str, signature: Type) -> Callable[..., Any]:
+    """Return a caller for the compiled function that the linker knows by that name."""
+
+    @intrinsic
+    def call(typing: Context, *arguments: Type) -> Lowered:
+        def lower(context: Context, builder: Builder, _: Type, values: Value) -> Value:
+            kind = context.call_conv.get_function_type(signature.return_type, signature.args)
+            callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+            unpacked = cgutils.unpack_tuple(builder, values[0])
+            return emit_call(context, builder, callee, signature, unpacked)
+
+        return signature.return_type(types.StarArgTuple.from_types(signature.args)), lower
+
+    return call
+
+
+@intrinsic
+def call_back(typing: Context, address: Type) -> Lowered:
+    """call_back(address) calls a C function that takes and returns nothing, as ctypes makes."""
+
+    def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
+        kind = ir.FunctionType(ir.VoidType(), [])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), [])
+        return context.get_dummy_value()
+
+    return types.none(types.int64), lower
+
+
 def _capsule_address(capsule: object) -> int:
     """Return the address of the C function in a capsule that Cython exports."""
     api = ctypes.pythonapi

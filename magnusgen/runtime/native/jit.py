@@ -7,12 +7,14 @@ through their addresses.
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import llvmlite.binding
 import numba
 import numpy as np
 
 from magnusgen.runtime.native.cache import MachineCodeCache
 from magnusgen.runtime.native.inner import inner_function
-from magnusgen.runtime.native.intrinsics import Type, traced_as
+from magnusgen.runtime.native.intrinsics import Type, caller_by_symbol, traced_as
+from magnusgen.runtime.native.pipeline import KernelCompiler
 from magnusgen.runtime.native.waiting import announcing_compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,7 +40,8 @@ def _options(
 
 def cached_dispatcher(function: Callable[..., object], from_python: bool) -> Dispatcher:
     """Wrap a function so that its machine code is cached by its content and qualified name."""
-    dispatcher = numba.njit(**_options(from_python=from_python))(function)
+    options = _options(from_python=from_python)
+    dispatcher = numba.njit(pipeline_class=KernelCompiler, **options)(function)
     dispatcher._cache = MachineCodeCache(function, f"{function.__qualname__}{from_python}")
     dispatcher.compile = announcing_compilation(function.__module__)(dispatcher.compile)
     return dispatcher
@@ -67,6 +70,11 @@ def summing_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a helper into its caller's loop. Its own loops must have fixed lengths."""
     return inner_function(function, _options(inline=True))
+
+
+def expanded(function: Function) -> Function:
+    """Mark a function whose statements become its caller's, so that it may return `scratch`."""
+    return numba.njit(inline="always")(function)
 
 
 def shared(function: Function) -> Function:
@@ -106,3 +114,22 @@ def address_of(dispatcher: Dispatcher) -> int:
     dispatcher.compile(arguments)
     result = dispatcher.overloads[arguments]
     return int(result.library.get_pointer_to_function(result.fndesc.mangled_name))
+
+
+def by_symbol(dispatcher: Dispatcher) -> Callable[..., int]:
+    """Return a caller for an `addressed` kernel that returns a status.
+
+    Code that uses it can be cached without holding a copy of the kernel. `define_symbol` must have
+    been called before that code is compiled or loaded.
+    """
+    arguments = tuple(map(numba_type, argument_annotations(dispatcher)))
+    return caller_by_symbol(_symbol(dispatcher), numba.int64(*arguments))
+
+
+def _symbol(dispatcher: Dispatcher) -> str:
+    return f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}"
+
+
+def define_symbol(dispatcher: Dispatcher) -> None:
+    """Compile a kernel, and let the callers from `by_symbol` find it."""
+    llvmlite.binding.add_symbol(_symbol(dispatcher), address_of(dispatcher))

@@ -5,6 +5,7 @@ on `.values`. Indexing picks one from a stack. This is the only place that knows
 """
 
 import operator
+from collections.abc import Callable
 from functools import reduce
 from types import EllipsisType
 from typing import ClassVar, Self
@@ -74,6 +75,12 @@ class Packed(metaclass=_PackedClass):
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.values + other.values)
+
+    def __rmul__(self, factor: object) -> Self:
+        return type(self)(self.values * factor)
 
     def __getitem__(self, index: _Subscript | tuple[_Subscript, ...]) -> Self:
         return type(self)(self.values[index])
@@ -192,3 +199,45 @@ def view(typing: Context, cls: Type, array: Type) -> Lowered | None:
     if array.layout != "C":
         return None
     return cls.instance_type(cls, array), lower
+
+
+def _emit_entrywise(
+    builder: Builder, kind: Type, n: Value, entry: Callable[[Value], Value]
+) -> Value:
+    """Emit a new set of members, whose i-th float is entry(i). It lasts as `scratch`."""
+    size = builder.mul(kind.rows(builder, n), n)
+    data = reserve(builder, size)
+    with cgutils.for_range(builder, size) as loop:
+        builder.store(entry(loop.index), builder.gep(data, [loop.index]))
+    return cgutils.make_anonymous_struct(builder, [data, n, n.type(1), n.type(1)])
+
+
+@type_callable(operator.add)
+def _type_sum(context: Context) -> Value:
+    return lambda x, y: x if isinstance(x, _PackedType) and x == y else None
+
+
+@lower_builtin(operator.add, _PackedType, _PackedType)
+def _lower_sum(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
+    x, n, _, _ = cgutils.unpack_tuple(builder, values[0], 4)
+    y = builder.extract_value(values[1], 0)
+
+    def entry(i: Value) -> Value:
+        return builder.fadd(builder.load(builder.gep(x, [i])), builder.load(builder.gep(y, [i])))
+
+    return _emit_entrywise(builder, signature.return_type, n, entry)
+
+
+@type_callable(operator.mul)
+def _type_multiple(context: Context) -> Value:
+    return lambda factor, x: x if factor == types.float64 and isinstance(x, _PackedType) else None
+
+
+@lower_builtin(operator.mul, types.float64, _PackedType)
+def _lower_multiple(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
+    x, n, _, _ = cgutils.unpack_tuple(builder, values[1], 4)
+
+    def entry(i: Value) -> Value:
+        return builder.fmul(values[0], builder.load(builder.gep(x, [i])))
+
+    return _emit_entrywise(builder, signature.return_type, n, entry)

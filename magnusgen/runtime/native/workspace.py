@@ -119,3 +119,18 @@ def scratch(typing: Context, *shape: Type) -> Lowered:
 
     lengths = types.StarArgTuple.from_types([types.intp] * len(shape))
     return _float_array(len(shape))(lengths), lower
+
+
+@intrinsic
+def zeros(typing: Context, *shape: Type) -> Lowered:
+    """zeros(*shape) is `scratch` that is filled with zeros."""
+
+    def lower(context: Context, builder: Builder, signature: Type, values: Value) -> Value:
+        lengths = cgutils.unpack_tuple(builder, values[0])
+        count = reduce(builder.mul, lengths)
+        data = reserve(builder, count)
+        cgutils.memset(builder, data, builder.mul(count, count.type(FLOAT_BYTES)), 0)
+        return array_at(context, builder, data, lengths)
+
+    lengths = types.StarArgTuple.from_types([types.intp] * len(shape))
+    return _float_array(len(shape))(lengths), lower

@@ -21,7 +21,9 @@ from magnusgen.runtime.native.tracing.compiling import run_traced
 from magnusgen.runtime.native.tracing.control import loop
 from magnusgen.runtime.native.tracing.memory import Memory
 
-# How much of the model must repeat.
+PARTS = ("L", "noise", "f")  # as `Model.periodicity` names them
+
+# How much of the model must repeat: the parts up to this one.
 DRIFT_ONLY = 0
 DRIFT_AND_NOISE = 1
 WHOLE_MODEL = 2
@@ -36,7 +38,7 @@ def _tabulate(facts: tuple[RoutineCodes, int], values: Memory, times: Memory, ou
     routine = codes.in_lanes(None, None)["periodicity"]
     for row in loop(times.shape[0]):
         p = values + row * parameters
-        written: dict[int, object] = {}
+        written: dict[object, object] = {}
         routine(times[row], [p[k] for k in range(parameters)], written)
         (out + row * len(written)).write(np.array([*written.values()], object))
 
@@ -67,7 +69,8 @@ def time_dependence(
         run_traced(_tabulate, facts, 1, writable(values), writable(times), pairs)
 
     def of_kind(wanted: str) -> tuple[Array, Array]:
-        chosen = pairs[:, [kind == wanted and part <= scope for kind, part in model.periodicity]]
+        parts = PARTS[: scope + 1]
+        chosen = pairs[:, [kind == wanted and part in parts for kind, part in model.periodicity]]
         return chosen[..., 0], chosen[..., 1] != 0
 
     tones, tone_present = of_kind("tone")
@@ -92,7 +95,7 @@ def _fastest_tone(model: Model, row: bytes) -> float:
 def tone_bound(model: Model, values: Array) -> float:
     """Return a cheap upper bound on the frequencies of the model's tones, which may be infinite."""
     kinds = {kind for kind, _ in model.periodicity}
-    if "tone" not in kinds:
+    if "tone" not in kinds or not len(values):
         return 0.0
     if len(values) > 1 or "switch" in kinds:
         return math.inf

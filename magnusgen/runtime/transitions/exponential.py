@@ -7,7 +7,7 @@ The method is scaling and squaring of Taylor's series, applied to S, Σ and b to
 import math
 
 from magnusgen.runtime.module.generator import check_generator, evaluate_generator
-from magnusgen.runtime.module.job import Job, JobRef, fail
+from magnusgen.runtime.module.job import JobRef, fail
 from magnusgen.runtime.module.matrices import Generator, PackedTransition
 from magnusgen.runtime.module.status import DONE, OVERFLOW
 from magnusgen.runtime.native import linalg as la
@@ -44,7 +44,7 @@ def constant_interval(
     if status:
         return status
     la.assign(generator.values, t1 - t0, generator.values)
-    seen.condition += exponentiate(job, generator, out, scratch(out.n))
+    seen.condition += exponentiate(job.stop, generator, out, scratch(out.n))
     return DONE if la.all_finite(out.values) else fail(job, OVERFLOW, t1)
 
 
@@ -152,8 +152,11 @@ def _repeat_projection(out: PackedTransition, copies: float, tolerance: float) -
 
 
 @kernel
-def exponentiate(job: Job, generator: Generator, out: PackedTransition, excess: Array) -> float:
-    """Find the generator's transition, and diag(S) − 1. Returns how much round-off is amplified."""
+def exponentiate(stop: Array, generator: Generator, out: PackedTransition, excess: Array) -> float:
+    """Find the generator's transition, and diag(S) − 1, unless the flag `stop` is raised.
+
+    Returns how much round-off is amplified.
+    """
     scaled = new(Generator, out.n, 1)
     half_b = scratch(out.n)
     rate = min(fastest_rate(generator.L), 1e300)
@@ -171,7 +174,7 @@ def exponentiate(job: Job, generator: Generator, out: PackedTransition, excess: 
         if _square(out.S, excess, tolerance):
             _repeat_projection(out, 2.0 ** (squarings - done - 1) - 1.0, tolerance)
             break
-        if job.stop[0]:
+        if stop[0]:
             break
     return condition
 

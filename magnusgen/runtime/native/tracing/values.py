@@ -1,5 +1,6 @@
 """Numbers and truths in lanes."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -14,6 +15,8 @@ from magnusgen.runtime.native.tracing.trace import INT32, current_trace, is_fusi
 # Both also stand in numpy's arrays of objects, whose arithmetic no type checker can follow.
 Number = Any  # `Lanes`, or a number that is known while tracing
 Truth = Any  # a `Mask`, or a bool that is known while tracing
+
+_EXACT_DIVISORS = (2.0, 4.0, 8.0, 16.0)  # Multiplying by the inverse is quicker, and rounds alike.
 
 
 def vector_of(x: Number) -> Value:
@@ -69,7 +72,7 @@ class Lanes:
         return self._vector
 
     def __mul__(self, other: Number) -> Number:
-        if isinstance(other, np.ndarray):
+        if not isinstance(other, Lanes | numbers.Real):
             return NotImplemented
         if _is_known_as(other, 0):
             return 0
@@ -103,6 +106,8 @@ class Lanes:
     def __truediv__(self, other: Number) -> "Lanes":
         if isinstance(other, np.ndarray):
             return NotImplemented
+        if isinstance(other, float) and other in _EXACT_DIVISORS:
+            return self * (1.0 / other)
         return Lanes(current_trace().instruction("fdiv", self.value, vector_of(other)))
 
     def __rtruediv__(self, other: float) -> Number:

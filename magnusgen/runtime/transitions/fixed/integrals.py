@@ -44,7 +44,7 @@ def _add_panel(values: Array, length: float, single: Array, double: Array) -> No
 
 
 @kernel
-def _by_quadrature(job: Job, t: float, h: float, single: Array, double: Array) -> int:
+def by_quadrature(job: Job, t: float, h: float, single: Array, double: Array) -> int:
     """Find all the integrals from t to t + h by quadrature."""
     panel = local(Panel)
     values = scratch(PANEL_NODES, len(single))
@@ -64,16 +64,22 @@ def _by_quadrature(job: Job, t: float, h: float, single: Array, double: Array) -
 def basis_integrals(job: Job, t: float, h: float, single: Array, double: Array) -> int:
     """Find the integrals from t to t + h by the closed forms, or quadrature where they give NaN."""
     if not job.model.integrals:
-        return _by_quadrature(job, t, h, single, double)
+        return by_quadrature(job, t, h, single, double)
     la.clear(single)
     la.clear(double)
     call_at(job.model.integrals, (t, h, job.p, single, double))
+    return complete_by_quadrature(job, t, h, single, double)
+
+
+@kernel
+def complete_by_quadrature(job: Job, t: float, h: float, single: Array, double: Array) -> int:
+    """Replace each of the integrals from t to t + h that is NaN."""
     if la.all_finite(single) and la.all_finite(double):
         return DONE
     count = len(single)
     summed_single = scratch(count)
     summed_double = scratch(count, count)
-    status = _by_quadrature(job, t, h, summed_single, summed_double)
+    status = by_quadrature(job, t, h, summed_single, summed_double)
     for j in range(count):
         if not math.isfinite(single[j]):
             single[j] = summed_single[j]

@@ -51,7 +51,7 @@ def _exponential(
     """Find exp Ω, or its Padé approximant. Noise from C is left to the balance."""
     if job.model.noise_kind == NOISE_C:
         la.clear(omega.D)
-    seen.condition += exponentiate(job, omega, out, excess)
+    seen.condition += exponentiate(job.stop, omega, out, excess)
     if job.model.pade_p or job.model.pade_q:
         pade(omega, job.model.pade_p, job.model.pade_q, out, excess)
 

@@ -1,5 +1,7 @@
 """A model's coefficients in lanes."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +18,8 @@ from magnusgen.runtime.native.tracing.memory import Memory, TracedRecord
 from magnusgen.runtime.native.tracing.trace import current_trace, scalar_rounding
 from magnusgen.runtime.native.tracing.values import Number, Truth, as_lanes
 
-_ROUTINES = ("coefficients", "noise", "noise_rate", "features")
+_SAMPLED = ("coefficients", "noise", "noise_rate", "features")
+_MAGNUS_TERMS = ("basis", "integrals", "omega1", "omega2")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class StepFacts:
     noise: str
     noise_columns: int
     terms: int
+    basis_size: int
     features: tuple[tuple[str, int], ...]
     nonzero: tuple[tuple[bool, ...], ...]
     routines: RoutineCodes
@@ -35,15 +39,19 @@ class StepFacts:
     @classmethod
     def of(cls, model: Model) -> "StepFacts":
         """Collect them from a model."""
+        traceable = [
+            x.name for x in model.routines if x.name in _MAGNUS_TERMS and not x.has_branches
+        ]
         return cls(
             model.size,
             len(model.parameters),
             model.noise,
             model.noise_columns,
             model.terms,
+            model.basis_size,
             tuple(model.features.items()),
             model.pattern_key,
-            RoutineCodes.of(model, _ROUTINES),
+            RoutineCodes.of(model, [*_SAMPLED, *traceable]),
         )
 
 
@@ -59,11 +67,49 @@ class LaneModel:
         """Return whether the model has that routine."""
         return name in self._routines
 
+    def bound(self, name: str) -> Callable[..., None]:
+        """Return a routine that is handed this model in place of its p."""
+
+        def run(*arguments: object) -> None:
+            with scalar_rounding():
+                self._routines[name](*(self._parameters if x is self else x for x in arguments))
+
+        return run
+
     def evaluate(self, name: str, t: Number, *outputs: Array) -> None:
         """Run a routine, rounding as the scalar one does, so that both see a jump at one time."""
         if self.has(name):
             with scalar_rounding():
                 self._routines[name](as_lanes(t), self._parameters, *outputs)
+
+    def basis(self, t: Number) -> Array:
+        """Return the functions g_j(t)."""
+        out = np.zeros(self.facts.basis_size, object)
+        self.evaluate("basis", t, out)
+        return out
+
+    def closed_forms(self, t: Number, h: Number) -> tuple[Array, Array]:
+        """Return a step's single and double integrals of the g_j. Those that have none are NaN."""
+        count = self.facts.basis_size
+        if not self.has("integrals"):
+            return np.full(count, math.nan, object), np.full((count, count), math.nan, object)
+        single = np.zeros(count, object)
+        double = np.zeros((count, count), object)
+        with scalar_rounding():  # Then `coefficients` at the midpoint shares its sines.
+            self._routines["integrals"](t, h, self._parameters, single, double)
+        return single, double
+
+    @property
+    def may_lack_closed_forms(self) -> bool:
+        """Whether `closed_forms` can give a NaN for finite parameters."""
+        return not self.has("integrals") or "nan" in self._routines["integrals"].__code__.co_names
+
+    def magnus_term(self, name: str, integrals: Array) -> Array:
+        """Return the values of the generator that the routine `omega1` or `omega2` writes."""
+        out = Generator(np.zeros(Generator.shape(self.facts.size), object))
+        if self.has(name):
+            self._routines[name](integrals, self._parameters, out.L, out.D, out.f)
+        return out.values
 
     def noise(self, t: Number, routine: str = "noise") -> Array:
         """Return the matrix that the routine `noise`, or `noise_rate`, writes."""

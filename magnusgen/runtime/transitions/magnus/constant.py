@@ -1,4 +1,4 @@
-"""A constant model's exponential in lanes, by scaling and squaring as in `exponential.py`."""
+"""A constant generator's exponential in lanes, by scaling and squaring as in `exponential.py`."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from magnusgen.runtime.native.operations import where
 from magnusgen.runtime.native.spectral import fastest_rate_in_lanes
 from magnusgen.runtime.native.tracing.control import DoWhile, Variables, if_any
 from magnusgen.runtime.native.tracing.matrices import are_finite, each
-from magnusgen.runtime.native.tracing.values import as_lanes
+from magnusgen.runtime.native.tracing.values import Number, Truth, as_lanes
 from magnusgen.runtime.transitions.exponential import (
     NEAR_ONE,
     SCALED_RATE,
@@ -21,7 +21,14 @@ from magnusgen.runtime.transitions.magnus.algebra import (
     plus_identity,
     taylor_in_lanes,
 )
-from magnusgen.runtime.transitions.magnus.state import FINISHED, GIVEN_UP, STARTING, TOTAL, Frame
+from magnusgen.runtime.transitions.magnus.state import (
+    FINISHED,
+    GIVEN_UP,
+    STARTING,
+    TOTAL,
+    Frame,
+    NonzeroEntries,
+)
 
 _MOST_SQUARINGS = 7  # With more, round-off needs the care that the scalar kernel takes.
 
@@ -36,38 +43,51 @@ def _squared(step: PackedTransition, excess: Array) -> tuple[PackedTransition, A
     return twice, excess
 
 
-def exponentiate_in_lanes(frame: Frame) -> None:
-    """Find each lane's whole transition at once."""
-    state = frame.state
-    model = frame.model
-    entries = frame.entries
-    starting = state.phase == STARTING
-    h = state.t1 - state.t0
-    generator = model.generator(state.t0)
-    valid = model.is_valid(state.t0, generator, model.diffusion_sizes(state.t0, generator))
-    scaled_step = fastest_rate_in_lanes(generator.L * h)
+def halvings(drift: Array) -> tuple[Number, Truth]:
+    """Return the power of 2 that an exponent must be divided by, and where that is few enough."""
+    scaled_step = fastest_rate_in_lanes(drift)
     copies = as_lanes(1.0)
     for _ in range(_MOST_SQUARINGS):
         copies = where(scaled_step > copies * SCALED_RATE, copies * 2.0, copies)
-    sound = starting & (scaled_step <= copies * SCALED_RATE) & valid
+    return copies, scaled_step <= copies * SCALED_RATE
 
-    scaled = Generator(generator.values * (h / copies))
-    scaled.L = perturbed(scaled.L, state.perturbation)
-    first = taylor_in_lanes(scaled, entries, sound, TAYLOR_TOLERANCE)
+
+def repeated_exponential(
+    scaled: Generator, copies: Number, entries: NonzeroEntries, wanted: Truth
+) -> tuple[PackedTransition, Array]:
+    """Return the transition of copies·scaled, and its diag(S) − 1."""
+    first = taylor_in_lanes(scaled, entries, wanted, TAYLOR_TOLERANCE)
     step = Variables(entries.pack(plus_identity(first).values))
     excess = Variables(first.S.diagonal())
-    copies_left = Variables([where(sound, copies, 1.0)])
+    copies_left = Variables([where(wanted, copies, 1.0)])
     with if_any(copies_left.get()[0] > 1.0):
         squarings = DoWhile()
         (count,) = copies_left.get()
         old = step.get()
         twice, new_excess = _squared(entries.unpack(old), np.array(excess.get()))
         step.set(each(where, count > 1.0, entries.pack(twice.values), old))
-        excess.set(new_excess)
+        excess.set(each(where, count > 1.0, new_excess, excess.get()))
         copies_left.set([count * 0.5])
         squarings.while_any(count > 2.0)
+    return entries.unpack(step.get()), np.array(excess.get())
 
-    frame.slot(TOTAL).write(entries.unpack(step.get()).values)
+
+def exponentiate_in_lanes(frame: Frame) -> None:
+    """Find each lane's whole transition at once."""
+    state = frame.state
+    model = frame.model
+    starting = state.phase == STARTING
+    h = state.t1 - state.t0
+    generator = model.generator(state.t0)
+    valid = model.is_valid(state.t0, generator, model.diffusion_sizes(state.t0, generator))
+    copies, is_short = halvings(generator.L * h)
+    sound = starting & is_short & valid
+
+    scaled = Generator(generator.values * (h / copies))
+    scaled.L = perturbed(scaled.L, state.perturbation)
+    step, _ = repeated_exponential(scaled, copies, frame.entries, sound)
+
+    frame.slot(TOTAL).write(step.values)
     state.condition = copies
-    outcome = where(sound & are_finite(step.get()), FINISHED, GIVEN_UP)
+    outcome = where(sound & are_finite(frame.entries.pack(step.values)), FINISHED, GIVEN_UP)
     state.phase = where(starting, outcome, state.phase)

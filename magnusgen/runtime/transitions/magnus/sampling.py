@@ -1,6 +1,7 @@
 """What a step learns of the model: the generator as a Legendre series, and the features."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,10 +28,10 @@ _PROJECTION = (
 
 
 class LegendreSeries(NamedTuple):
-    """h G(t) = Σ terms[k] P_k over a step. Each term is the values of a generator."""
+    """h G(t) = Σ terms[k] P_k over a step, where G is an array of functions."""
 
     terms: list[Array]
-    valid: Truth  # whether the noise can exist at every node
+    valid: Truth = True  # whether the noise can exist at every node, if G is the generator
 
     @property
     def tail(self) -> Array:
@@ -43,34 +44,47 @@ def _identity_of(x: Number) -> object:
     return id(x.value) if isinstance(x, Lanes) else x
 
 
-def legendre_series(model: LaneModel, start: Number, h: Number) -> LegendreSeries:
-    """Sample the generator over a step.
+def legendre_terms(
+    function: Callable[[Number], Array], middle: Number, centre: Array, h: Number
+) -> list[Array]:
+    """Return the Legendre terms of h·function over the step about `middle`, where it is `centre`.
 
     The nodes are measured from the middle one, so an entry that does not vary has no later terms
     at all. Entries that are equal are projected once.
     """
-    middle = start + h * 0.5
-    centre = model.generator(middle)
-    sizes = model.diffusion_sizes(middle, centre)
-    validity = Variables([where(model.is_valid(middle, centre, sizes), 1.0, 0.0)])
-    keys = [_identity_of(x) for x in centre.values.flat]
+    keys = [_identity_of(x) for x in centre.flat]
     width = current_trace().width
     times = Memory.local(len(_OFFSETS))
     times.write(np.array([middle + h * (x / 2) for x in _OFFSETS]))
     samples = Memory.local(len(_OFFSETS) * len(keys))
     offsets: dict[object, int] = {}  # in `samples`, of each entry that varies
     for node in loop(len(_OFFSETS) * width, width):
-        there = model.generator((times + node).load(0))
-        validity.set([where(model.is_valid_noise(there.D, sizes), validity.get()[0], 0.0)])
-        for key, x, at_centre in zip(keys, there.values.flat, centre.values.flat, strict=True):
+        there = function((times + node).load(0))
+        for key, x, at_centre in zip(keys, there.flat, centre.flat, strict=True):
             if _identity_of(x) != key and key not in offsets:
                 offsets[key] = len(offsets) * len(_OFFSETS) * width
                 (samples + node).store(offsets[key], (x - at_centre) * h)
     projected = {key: _projected(StridedRows(samples + at, width)) for key, at in offsets.items()}
     by_entry = np.array([projected.get(key, [0] * _NODES) for key in keys], object)
-    terms = by_entry.T.reshape(_NODES, *centre.values.shape)
-    terms[0] += centre.values * h
-    return LegendreSeries(list(terms), validity.get()[0] > 0.0)
+    terms = by_entry.T.reshape(_NODES, *centre.shape)
+    terms[0] += centre * h
+    return list(terms)
+
+
+def legendre_series(model: LaneModel, start: Number, h: Number) -> LegendreSeries:
+    """Sample the generator over a step, and check its noise at each node."""
+    middle = start + h * 0.5
+    centre = model.generator(middle)
+    sizes = model.diffusion_sizes(middle, centre)
+    validity = Variables([where(model.is_valid(middle, centre, sizes), 1.0, 0.0)])
+
+    def checked_generator(t: Number) -> Array:
+        generator = model.generator(t)
+        validity.set([where(model.is_valid_noise(generator.D, sizes), validity.get()[0], 0.0)])
+        return generator.values
+
+    terms = legendre_terms(checked_generator, middle, centre.values, h)
+    return LegendreSeries(terms, validity.get()[0] > 0.0)
 
 
 def _projected(samples: StridedRows) -> list[Number]:

@@ -1,0 +1,1 @@
+"""What runs the `step` that a system's module defines."""
