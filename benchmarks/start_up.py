@@ -1,23 +1,21 @@
 """The time to a first result, in whole processes from the interpreter's start."""
 
+import re
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from baseline import COMMIT, in_baseline
 from timing import in_new_process, seconds, table
 
+UNIT = """
+import numba, numpy as np, sympy
+numba.njit(lambda a: (np.sin(a) * a).sum() + np.sort(a)[0])(np.ones(3))
+"""
 RUN = """
 import magnusgen as mg, {} as example
 mg.build(example.model).simulate(example.z0, example.times, paths=1000, dt={})
-"""
-DENSE = """
-import magnusgen as mg, sympy as sp
-kinds = [sp.sin, sp.exp, sp.tanh, sp.erf, sp.Abs, sp.cos, sp.atan, lambda x: sp.besselj(0, x)]
-def entry(i, j):
-    return kinds[(6 * i + j) % 8]((i - j + 0.5) * mg.t / 7) * kinds[(i + 3 * j) % 8](mg.t / (1 + j))
-mg.build(mg.System(sp.Matrix(6, 6, entry), Q=sp.eye(6)))
 """
 CHAIN = """
 import problems
@@ -29,32 +27,39 @@ import numpy as np, magnusgen as mg, oscillator
 module = mg.build(oscillator.model)
 module.step(np.ones(2), 0.0, 0.1, np.zeros(2), module.parameters())
 """
-STAGES = [
-    ("for scale: importing sympy, numba and scipy", "import sympy, numba, scipy.linalg"),
-    ("with an empty cache", RUN.format("oscillator", None)),
-    ("then the first fixed `dt`", RUN.format("oscillator", 0.01)),
-    ("then the first field", RUN.format("sheared_field", None)),
-    ("then the first `step`", STEP),
-    ("`step` in a later process", STEP),
-    ("a cached model", RUN.format("oscillator", None)),
-    ("a further model", RUN.format("rotating_langevin", None)),
-    ("a chain of 200 states", CHAIN),
-    ("generating a dense 6×6 of mixed functions", DENSE),
+README = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
+README_CODE = "".join(re.findall(r"(?s)```python\n(.*?)```", README))
+
+# Each list starts from an empty cache.
+ROUNDS = [
+    [
+        ("the unit: importing sympy and numba, and compiling one small kernel", UNIT),
+        ("generating a small model, and `simulate`", RUN.format("oscillator", None)),
+        ("then `step`", STEP),
+        ("then a field", RUN.format("sheared_field", None)),
+        ("then a chain of 200 states", CHAIN),
+        ("then a fixed `dt`", RUN.format("oscillator", 0.01)),
+        ("then a further model", RUN.format("rotating_langevin", None)),
+        ("a cached model", RUN.format("oscillator", None)),
+    ],
+    [("the README's code, from an empty cache", README_CODE)],
+    [
+        ("`magnusgen warm`", "from magnusgen.cli.main import main; main(['warm'])"),
+        ("then the README's code", README_CODE),
+    ],
 ]
 
 
-def one_round(run):
+def timed(stages):
     with tempfile.TemporaryDirectory() as cache:
-        return [seconds(partial(run, code, MAGNUSGEN_CACHE=cache)) for _, code in STAGES]
+        return [seconds(partial(in_new_process, code, MAGNUSGEN_CACHE=cache)) for _, code in stages]
 
 
 def measure():
-    releases = in_new_process, in_baseline
-    for run in releases:
-        run("import magnusgen.emit.writing, oscillator")  # Installing writes bytecode too.
-    now, before = np.median([[one_round(run) for run in releases] for _ in range(3)], 0)
+    in_new_process("import magnusgen.emit.writing, oscillator")  # Installing writes bytecode too.
+    times = np.median([[x for stages in ROUNDS for x in timed(stages)] for _ in range(3)], 0)
+    labels = [label for stages in ROUNDS for label, _ in stages]
     rows = [
-        [label, f"{own:.1f} s", f"{other:.1f} s", f"{own / other:.2f}"]
-        for (label, _), own, other in zip(STAGES, now, before, strict=True)
+        [label, f"{x:.1f} s", f"{x / times[0]:.2f}"] for label, x in zip(labels, times, strict=True)
     ]
-    return table(["first result", "magnusgen", f"at {COMMIT}", "share"], rows)
+    return table(["first result", "time", "units"], rows)

@@ -30,8 +30,8 @@ def main():
 
     print("Generated generated/oscillator.py.")
     exact = oscillator.moments(z0, times)
-    sampled = oscillator.statistics(z0, times, paths=1_000_000, seed=0)
-    print(f"{sampled}, with its steps taken by: {', '.join(sampled.kernels)}")
+    sampled = oscillator.statistics(z0, times, dt=0.025, paths=1_000_000, seed=0)
+    print(f"{sampled}, in fixed steps with the derived Magnus terms.")
     print(f"{'at t = 5':<12}{'sampled':>12}{'exact':>12}")
     for i in range(2):
         print(f"{f'mean[{i}]':<12}{sampled.mean[-1, i]:12.6f}{exact.mean[-1, i]:12.6f}")

@@ -53,7 +53,7 @@ def test_a_foreign_file_is_not_overwritten_unasked(tmp_path):
     with pytest.raises(FileExistsError, match="overwrite=True"):
         mg.generate(oscillator.model, path)
     assert path.read_text() == "precious = 1\n"
-    assert "format 2" in mg.generate(oscillator.model, path, overwrite=True).read_text()
+    assert "format 3" in mg.generate(oscillator.model, path, overwrite=True).read_text()
 
 
 def test_a_failed_write_leaves_the_old_module(tmp_path, monkeypatch):
@@ -72,7 +72,7 @@ def test_a_failed_write_leaves_the_old_module(tmp_path, monkeypatch):
 def test_a_newer_format_is_refused(tmp_path):
     path = mg.generate(oscillator.model, tmp_path / "model.py")
     with pytest.raises(ImportError, match="format 99.*upgrade"):
-        exec(path.read_text().replace("require_format(2)", "require_format(99)"), {})
+        exec(path.read_text().replace("require_format(3)", "require_format(99)"), {})
 
 
 def test_importing_a_generated_module_loads_neither_sympy_nor_jinja2():

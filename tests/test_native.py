@@ -10,7 +10,7 @@ import pytest
 
 import magnusgen as mg
 from magnusgen.runtime.module.job import Control
-from magnusgen.runtime.native import inner
+from magnusgen.runtime.native import inner, pipeline
 from magnusgen.runtime.native.arrays import Vector
 from magnusgen.runtime.native.intrinsics import call_for_float
 from magnusgen.runtime.native.jit import address_of, addressed, entry, kernel, shared
@@ -38,7 +38,7 @@ def test_an_inner_function_is_left_for_its_outermost_caller_to_optimise(monkeypa
     hooks = {"_optimize_functions", "_optimize_final_module", "_finalize_final_module"}
     hooks |= {"add_linking_library"}
     calls = count_calls(monkeypatch, inner._InnerLibrary, *hooks)
-    flags = count_calls(monkeypatch, inner._QuickFlags, "values")
+    flags = count_calls(monkeypatch, pipeline._QuickFlags, "values")
 
     @kernel
     def innermost(x, unused):
@@ -57,7 +57,7 @@ def test_an_inner_function_is_left_for_its_outermost_caller_to_optimise(monkeypa
 
 
 def test_the_quick_flags_equal_numba_s():
-    quick, plain = inner._QuickFlags(), numba.core.compiler.Flags()
+    quick, plain = pipeline._QuickFlags(), numba.core.compiler.Flags()
     quick.no_compile = plain.no_compile = True
     assert quick.values() == plain.values()
 

@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import pytest
 
 import magnusgen as mg
 import oscillator
-from magnusgen.files import cache_folder
+from magnusgen.runtime.native.cache import entry_path
 from magnusgen.runtime.resources.limits import default_threads
 from reference import ROOT, output_of, run_python, start_python
 
@@ -32,10 +33,11 @@ def decay_rate(output):
 def cache(tmp_path):
     """A cache of its own that already holds the runtime's machine code for DECAY."""
     mg.build(mg.System(-1)).transition(0, 1)
-    (tmp_path / "machine-code").mkdir()
-    for pattern in ["march-*"]:
-        for entry in (cache_folder() / "machine-code").glob(pattern):
-            shutil.copy(entry, tmp_path / "machine-code")
+    version = entry_path("march", "").parent
+    folder = tmp_path / "machine-code" / version.name
+    folder.mkdir(parents=True)
+    for entry in version.glob("march-*"):
+        shutil.copy(entry, folder)
     return tmp_path
 
 
@@ -50,7 +52,7 @@ def test_a_killed_build_and_damaged_entries_are_only_misses(cache):
     process.communicate()
     assert process.returncode == 9
     assert decay_rate(run_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=cache)) == 2
-    (module,), (code,) = cache.glob("modules/*.py"), cache.glob("machine-code/_step*")
+    (module,), (code,) = cache.glob("modules/*.py"), cache.glob("machine-code/*/_step*")
     module.write_text(module.read_text().replace("-2.0", "-3.0"))
     code.write_bytes(code.read_bytes()[:-100])
     assert decay_rate(run_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=cache)) == 2
@@ -209,3 +211,39 @@ def test_a_second_process_compiles_nothing(tmp_path):
     """
     first, second = (run_python(code, MAGNUSGEN_CACHE=tmp_path).split() for _ in range(2))
     assert "0" not in first and second == ["0", "0"]
+
+
+def test_machine_code_of_other_versions_is_dropped_once_long_unused(cache):
+    code = cache / "machine-code"
+    (own,) = code.iterdir()
+    for name in ("recent", "stale"):
+        (code / name).mkdir()
+        (code / name / "march-0").touch()
+    (code / "loose-0").touch()
+    for path, days in [
+        (own, 99),
+        (code / "recent", 20),
+        (code / "stale", 40),
+        (code / "loose-0", 40),
+    ]:
+        os.utime(path, (time.time() - days * 86400,) * 2)
+    run_python(DECAY.format(rate=2), MAGNUSGEN_CACHE=cache)
+    assert {path.name for path in code.iterdir()} == {own.name, "recent"}
+    assert time.time() - own.stat().st_mtime < 86400
+
+
+def test_warming_reaches_every_kernel_that_models_share():
+    sources = "".join(path.read_text("utf-8") for path in ROOT.glob("magnusgen/runtime/**/*.py"))
+    kernels = re.findall(r"@(?:entry|addressed)\ndef (\w+)", sources)
+    loaded = run_python(
+        """
+        import gc, numba
+        from magnusgen.cli import warming
+        for exercise in warming.EXERCISES:
+            warming.run_exercise(exercise)
+        used = [x for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher]
+        print(*[x.__name__ for x in used if x.overloads])
+        """
+    )
+    assert list(Counter(kernels) - Counter(loaded.split())) == []
+    assert "compiled" in run_python("from magnusgen.cli.main import main; main(['warm'])")

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 import magnusgen as mg
-from magnusgen.cli import convergence, fitting, long_runs, saving
+from magnusgen.cli import convergence, fitting, long_runs, saving, warming
 from magnusgen.cli.loading import ModelFile, load
 from magnusgen.cli.summary import excerpt, summary
 from magnusgen.derive.options import CHOICES
 from magnusgen.emit.writing import is_fresh
+from magnusgen.files import cache_folder, write_atomically
 
 _PATHS = 1000
 _DRAWN = 10**7  # numbers kept for a picture
@@ -168,3 +169,11 @@ def fit(flags: Namespace) -> None:
             print(f"wrote {name}")
     if not found.converged:
         raise mg.IntegrationError("these are not the best estimates; try another start with -p")
+
+
+def warm(flags: Namespace) -> None:
+    folder = cache_folder()
+    write_atomically(folder / "machine-code" / ".probe", b"")  # fails now if nothing can be kept
+    (folder / "machine-code" / ".probe").unlink(missing_ok=True)
+    warming.compile_all()
+    print(f"compiled the kernels that all models share into {folder}")

@@ -211,4 +211,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_long_run(spectrum)
 
     _add_fit(command("fit", "estimate parameters from a table of measurements"))
+
+    summary = "compile now all that does not depend on a model, as for an image or a shared cache"
+    commands.add_parser("warm", help=summary, description=f"{summary.capitalize()}.")
     return parser

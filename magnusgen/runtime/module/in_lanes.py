@@ -67,10 +67,15 @@ _SCALAR_CALLS: dict[str, Callable[..., float]] = {
 }
 
 
-def link_scalar_calls(model: Model) -> None:
-    """Compile the scalar functions that the model's routines call when they run in lanes."""
+def scalar_calls(model: Model) -> dict[str, Callable[..., float]]:
+    """Return the scalar functions that the model's routines call when they run in lanes."""
     used = {name for routine in model.routines for name in routine.code.co_names}
-    model.link(**{name: kernel for name, kernel in _SCALAR_CALLS.items() if name in used})
+    return {name: kernel for name, kernel in _SCALAR_CALLS.items() if name in used}
+
+
+def link_scalar_calls(model: Model) -> None:
+    """Compile those functions."""
+    model.link(**scalar_calls(model))
 
 
 @dataclass(frozen=True)
@@ -96,6 +101,6 @@ class RoutineCodes:
             kernel = partial(call_kernel, model.integer(name), annotations, *fixed)
             return lane_by_lane(f"{name}{fixed[-2:]}", kernel, x)
 
-        scalar_calls = {name: partial(scalar_call, name) for name in _SCALAR_CALLS}
-        names = {"math": _MATH, "rt": SimpleNamespace(**_RUNTIME, **scalar_calls)}
+        lane_by_lanes = {name: partial(scalar_call, name) for name in _SCALAR_CALLS}
+        names = {"math": _MATH, "rt": SimpleNamespace(**_RUNTIME, **lane_by_lanes)}
         return {code.co_name: FunctionType(code, names) for code in self.codes}

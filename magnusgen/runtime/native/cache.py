@@ -1,13 +1,17 @@
 """A machine-code cache keyed by content.
 
 Numba's own cache goes by a file's modification time and misses edits to the functions that a
-kernel calls. Here the key covers the kernel's bytecode, the whole runtime, the compilers and the
-processor. An entry is one checksummed file, so a damaged or half-written one is just a miss.
+kernel calls. Here each version of the runtime, the compilers and the processor has a folder, and
+the key covers the kernel's bytecode. An entry is one checksummed file, so a damaged or half-written
+one is just a miss.
 """
 
 import hashlib
+import os
 import pickle
+import shutil
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -25,6 +29,7 @@ from magnusgen.files import cache_folder, write_atomically
 from magnusgen.runtime.native.intrinsics import Context, Type
 
 _CHECKSUM_BYTES = 32  # of SHA-256
+_KEPT_UNUSED = 30 * 86400  # seconds, which lets an environment rest for a holiday
 
 
 def _runtime_fingerprint() -> str:
@@ -50,11 +55,37 @@ def code_digest(code: CodeType) -> str:
     return hashlib.sha256(repr(described).encode()).hexdigest()
 
 
+@cache
+def _version_folder(root: Path) -> Path:
+    """Return the folder for this runtime's machine code, and mark it as used just now."""
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    version = hashlib.sha256(f"{_FINGERPRINT}{processor}".encode()).hexdigest()[:16]
+    folder = root / "machine-code" / version
+    with suppress(OSError):
+        os.utime(folder)
+    return folder
+
+
+@cache
+def _drop_unused_versions(folder: Path) -> None:
+    """Delete what other versions have left beside this folder, if it has long gone unused."""
+    for other in folder.parent.iterdir():
+        with suppress(OSError):
+            status = other.stat()
+            # Earlier releases kept loose files, and marked none as used.
+            last_use = status.st_mtime if other.is_dir() else max(status.st_mtime, status.st_atime)
+            if other == folder or time.time() - last_use < _KEPT_UNUSED:
+                continue
+            if other.is_dir():
+                shutil.rmtree(other)
+            else:
+                other.unlink()
+
+
 def entry_path(name: str, key: str) -> Path:
     """Return the file that holds the machine code of the function `name` for this key."""
-    processor = cpu_target.target_context.codegen().magic_tuple()
-    digest = hashlib.sha256(f"{_FINGERPRINT}{processor}{key}".encode()).hexdigest()[:32]
-    return cache_folder() / "machine-code" / f"{name}-{digest}"
+    digest = hashlib.sha256(key.encode()).hexdigest()[:32]
+    return _version_folder(cache_folder()) / f"{name}-{digest}"
 
 
 def read_entry(path: Path) -> tuple | None:
@@ -75,6 +106,7 @@ def write_entry(path: Path, content: tuple) -> None:
     payload = serialize.dumps(content)
     with suppress(OSError):  # A read-only cache costs time, never a result.
         write_atomically(path, hashlib.sha256(payload).digest() + payload)
+        _drop_unused_versions(path.parent)
 
 
 class MachineCodeCache:

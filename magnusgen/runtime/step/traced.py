@@ -26,7 +26,7 @@ from magnusgen.runtime.native.operations import where
 from magnusgen.runtime.native.tracing.compiling import traced
 from magnusgen.runtime.native.tracing.matrices import each, sum_of_products
 from magnusgen.runtime.native.tracing.memory import Memory, TracedRecord
-from magnusgen.runtime.native.tracing.values import Number, Truth, negated
+from magnusgen.runtime.native.tracing.values import Number, Truth, as_lanes, negated
 from magnusgen.runtime.transitions.balance import ROUNDING, balanced_step_noise, has_cancelled
 from magnusgen.runtime.transitions.kernels import fits_lanes
 from magnusgen.runtime.transitions.magnus.coefficients import LaneModel, StepFacts
@@ -85,6 +85,7 @@ class _TracedHelpers:
         return sigma
 
     def factor(self, covariance: Array) -> Array:
+        covariance = each(as_lanes, covariance)
         slack = abs(covariance.diagonal()) * (ROUNDING * len(covariance))
         self.is_usual &= is_semidefinite_in_lanes(covariance, slack)
         return factor_in_lanes(covariance, ROUNDOFF_VARIANCE)

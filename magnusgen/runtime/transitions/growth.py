@@ -11,6 +11,7 @@ from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.jit import kernel, shared, shared_kernel
 from magnusgen.runtime.native.operations import exp, floor, maximum, minimum
+from magnusgen.runtime.native.tracing.values import Number
 
 SUSPECT_GROWTH = 100.0  # Past this amplification, errors of rtol could pass the 1e-6 we promise.
 _LARGEST_LOG_GROWTH = 100.0  # More says nothing new, and could overflow.
@@ -61,7 +62,7 @@ def renormalise_probe(probe: Array, moved: Array, log_growth: float) -> float:
 
 @shared_kernel
 def carry_propagator_errors(
-    out: Array, errors: Array, step: Array, total: Array, count: float
+    out: Array, errors: Array, step: Array, total: Array, count: Number
 ) -> float:
     """Carry made-up errors in a propagator through the step of that count, and add new ones.
 

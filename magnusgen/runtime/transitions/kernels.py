@@ -91,7 +91,7 @@ KERNELS = (
     ),
     TransitionKernel(
         "fixed lanes",
-        "`dt=h` at order 2 or 4, up to 6 states, where the step resolves the coefficients",
+        "`dt=h` at order 2 or 4, up to 6 states, where the step is short beside the fastest rate",
         fixed_steps=True,
         suits=_fixed_step_fits_lanes,
         run=partial(run_in_lanes, take_fixed_step),

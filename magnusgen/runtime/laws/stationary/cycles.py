@@ -6,17 +6,10 @@ import numpy as np
 
 from magnusgen.errors import ModelError
 from magnusgen.runtime.arguments.scalars import TIGHTEST_RTOL
-from magnusgen.runtime.module.failures import OFF_CENTRE, require_success
-from magnusgen.runtime.module.generator import check_generator, evaluate_generator
-from magnusgen.runtime.module.job import Job, set_parameters
+from magnusgen.runtime.module.failures import OFF_CENTRE
 from magnusgen.runtime.module.matrices import Generator
 from magnusgen.runtime.module.model import Model
-from magnusgen.runtime.module.status import DONE
-from magnusgen.runtime.native.arrays import Array, writable
-from magnusgen.runtime.native.jit import entry
-from magnusgen.runtime.native.packed import view
-from magnusgen.runtime.native.records import by_reference
-from magnusgen.runtime.native.spectral import fastest_rate
+from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.plan.periods import (
     WHOLE_MODEL,
     TimeDependence,
@@ -24,6 +17,7 @@ from magnusgen.runtime.plan.periods import (
     time_dependence,
 )
 from magnusgen.runtime.plan.piece_lists import all_pieces
+from magnusgen.runtime.transitions.generators import generators_at
 from magnusgen.runtime.transitions.request import Answer
 from magnusgen.runtime.transitions.verification import transitions_between
 
@@ -69,33 +63,13 @@ class Cycle:
 
     def generators(self, times: Array) -> Generator:
         """Return the checked generator of each row at each of the times."""
-        model = self.model
-        out = Generator.zeros(model.n, len(self.values), len(times))
-        model.link_generator()
-        job = model.job()
-        require_success(_sample(job, writable(self.values), times, out.values), model, job)
-        return out
+        return generators_at(self.model, self.values, times)
 
     def describe_row(self, row: int) -> str:
         """Say, for a message, which value of a sweep this is."""
         pairs = zip(self.model.parameters, self.values.T, strict=True)
         swept = [f"{each.name} = {column[row]:g}" for each, column in pairs if np.ptp(column)]
         return f" at {', '.join(swept)}" if swept else ""
-
-
-@entry
-def _sample(job: Job, values: Array, times: Array, out: Array) -> int:
-    """Evaluate and check the generator for each row of values at each time."""
-    job = by_reference(job)
-    for row in range(len(values)):
-        set_parameters(job.p, values[row])
-        for k in range(len(times)):
-            generator = view(Generator, out)[row, k]
-            evaluate_generator(job, times[k], generator)
-            status = check_generator(job, times[k], generator, fastest_rate(generator.L))
-            if status:
-                return status
-    return DONE
 
 
 def _periods(model: Model, values: Array, scope: int) -> tuple[Array, TimeDependence]:

@@ -5,9 +5,10 @@ from contextlib import contextmanager
 
 from numba.core import cgutils
 
+from magnusgen.runtime.native.intrinsics import Value
 from magnusgen.runtime.native.tracing.memory import Index, word_of
 from magnusgen.runtime.native.tracing.trace import current_trace
-from magnusgen.runtime.native.tracing.values import Lanes, Number, Truth, vector_of
+from magnusgen.runtime.native.tracing.values import Lanes, Mask, Number, Truth, vector_of
 
 
 class Variables:
@@ -46,10 +47,17 @@ def loop(stop: Index | int, stride: int = 1) -> Iterator[Index]:
         yield Index(index)
 
 
+def _holds_in_any(truth: Truth) -> Value:
+    """Emit whether it holds in some lane. That may be known while tracing."""
+    if isinstance(truth, Mask):
+        return truth.any()
+    return cgutils.true_bit if truth else cgutils.false_bit
+
+
 @contextmanager
 def if_any(mask: Truth, likely: bool | None = None) -> Iterator[None]:
     """Run the block, in all lanes, if the mask holds in any."""
-    with current_trace().builder.if_then(mask.any(), likely), _skippable():
+    with current_trace().builder.if_then(_holds_in_any(mask), likely), _skippable():
         yield
 
 
@@ -66,5 +74,5 @@ class DoWhile:
         """End the body, and repeat it while the mask holds in any lane."""
         builder = current_trace().builder
         after = builder.append_basic_block()
-        builder.cbranch(mask.any(), self._top, after)
+        builder.cbranch(_holds_in_any(mask), self._top, after)
         builder.position_at_end(after)

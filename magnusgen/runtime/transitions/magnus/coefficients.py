@@ -58,7 +58,9 @@ class StepFacts:
 class LaneModel:
     """A model's routines for each lane's own parameters. `values` has a vector for each."""
 
-    def __init__(self, facts: StepFacts, record: TracedRecord, values: Memory, p: Memory) -> None:
+    def __init__(
+        self, facts: StepFacts, record: TracedRecord | None, values: Memory, p: Memory | None
+    ) -> None:
         self.facts = facts
         self._routines = facts.routines.in_lanes(record, p)
         self._parameters = [values.load(k * current_trace().width) for k in range(facts.parameters)]

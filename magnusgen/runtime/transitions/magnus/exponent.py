@@ -89,7 +89,7 @@ def completed_integrals(
 def exponent_of_module(
     model: LaneModel, start: Number, h: Number, running: Truth
 ) -> tuple[Generator, Truth]:
-    """Return Ω from the routines `integrals`, `omega1` and `omega2`, and where it can be trusted."""
+    """Return Ω from the module's `integrals`, `omega1` and `omega2`, and where it is sound."""
     # Like the scalar kernel, check the noise and the rate at one time in the step.
     middle = start + h * 0.5
     generator = model.generator(middle)

@@ -14,20 +14,15 @@ from magnusgen.runtime.module.in_lanes import link_scalar_calls
 from magnusgen.runtime.module.job import stop_flag
 from magnusgen.runtime.module.matrices import PackedTransition
 from magnusgen.runtime.module.model import Model
-from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array, chunks, writable
-from magnusgen.runtime.native.jit import entry
-from magnusgen.runtime.native.packed import new, view
 from magnusgen.runtime.native.tracing.compiling import traced
 from magnusgen.runtime.native.tracing.memory import Memory, TracedRecord
 from magnusgen.runtime.native.tracing.trace import WIDTH
-from magnusgen.runtime.native.workspace import scratch
 from magnusgen.runtime.plan.pieces import link_pieces
 from magnusgen.runtime.resources.limits import default_threads
 from magnusgen.runtime.resources.parallel import on_threads
-from magnusgen.runtime.transitions.exponential import compose
-from magnusgen.runtime.transitions.growth import carry_propagator_errors
 from magnusgen.runtime.transitions.magnus.coefficients import LaneModel, StepFacts
+from magnusgen.runtime.transitions.magnus.joining import prepend_subintervals
 from magnusgen.runtime.transitions.magnus.march import LaneTask, Unfinished, march, search_for_jump
 from magnusgen.runtime.transitions.magnus.state import STEP_ARGUMENTS, Frame, NonzeroEntries
 from magnusgen.runtime.transitions.request import Answer, Diagnostics, Request
@@ -103,36 +98,6 @@ def _march_all(request: Request, task: LaneTask, items: Array) -> Array:
     return np.concatenate(records)
 
 
-@entry
-def _prepend(
-    transitions: Array, diagnostics: Array, items: Array, earlier: Array, earlier_diagnostics: Array
-) -> None:
-    """Put before each item's transition those of its subintervals, which are a row of `earlier`."""
-    steps = view(PackedTransition, earlier)
-    n = steps.n
-    count = earlier.shape[1]
-    joined = new(PackedTransition, n, 1)
-    errors = scratch(n, n)
-    carried = scratch(n, n)
-    for row in range(len(items)):
-        total = view(PackedTransition, transitions)[items[row]]
-        seen = diagnostics[items[row]]
-        la.clear(errors)
-        carry_propagator_errors(carried, errors, total.S, total.S, count + 1.0)
-        for k in range(count - 1, -1, -1):
-            later_growth = 1.0
-            for i in range(n):
-                later_growth = max(later_growth, abs(total.S[i, i]))
-            seen.growth = max(seen.growth, earlier_diagnostics[row, k].growth * later_growth)
-            seen.condition += earlier_diagnostics[row, k].condition
-            la.assign(joined.values, 1.0, steps[row, k].values)
-            compose(joined, total)
-            la.assign(total.values, 1.0, joined.values)
-            errors, carried = carried, errors
-            largest = carry_propagator_errors(carried, errors, steps[row, k].S, total.S, k + 1.0)
-            seen.growth = max(seen.growth, largest / count**0.5)
-
-
 def _finish_paused(
     request: Request, task: LaneTask, paused: Array, count: int, answer: Answer
 ) -> Array:
@@ -163,7 +128,7 @@ def _finish_paused(
         most_tries=np.inf,
     )
     given_up = _march_all(request, subintervals, np.arange(counts.size))["item"] // count
-    _prepend(answer.transitions.values, task.diagnostics, items, earlier.values, diagnostics)
+    prepend_subintervals(request.model, answer, items, Answer(earlier, diagnostics))
     overflown = ~np.isfinite(answer.transitions[rows, columns].values).all((1, 2))
     return np.append(items[given_up], items[overflown])
 
