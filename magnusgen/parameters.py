@@ -20,6 +20,7 @@ ASSUMPTIONS: dict[str, Callable[[np.ndarray], Any]] = {
     "odd": lambda x: x % 2 == 1,
 }
 BOUNDS = ("nonnegative", "nonpositive", "integer")  # those that are watched on time and on states
+_PLAIN_NUMBERS = frozenset({float, int, np.float64})
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,20 @@ class Parameter:
         return values
 
 
+def with_masks(value: Any) -> Any:
+    """Return nested lists that hold masked arrays as one masked array. Numpy drops their masks."""
+    if not isinstance(value, list | tuple) or _PLAIN_NUMBERS.issuperset(map(type, value)):
+        return value
+    parts = [with_masks(part) for part in value]
+    return np.ma.stack(parts) if any(map(np.ma.isMA, parts)) else value
+
+
 def real_array(value: object, label: str) -> np.ndarray:
     """`value` as an array of finite floats, or an error that names `label`."""
     if hasattr(value, "units") and hasattr(value, "magnitude") or hasattr(value, "to_value"):
         raise ValueError(f"{label} has a unit; convert it, and give the bare number")
     try:
+        value = with_masks(value)
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or value is None or np.ma.is_masked(value):
             raise TypeError
@@ -66,6 +76,8 @@ def real_array(value: object, label: str) -> np.ndarray:
 
 
 def _hint(value: object) -> str:
+    if np.ma.is_masked(value):
+        return "; fill in its masked entries"
     with suppress(ValueError, IndexError, TypeError):
         first = np.asarray(value).flat[0]
         if isinstance(first, np.datetime64 | np.timedelta64 | date | timedelta):

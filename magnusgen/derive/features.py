@@ -50,7 +50,8 @@ def _own(node: sp.Basic) -> Iterator[tuple[str, sp.Expr]]:
     elif isinstance(node, Table):
         yield "stair", Piece(args[0], args[2])
     elif isinstance(node, sp.atan2):
-        yield from (("switch", args[0]), ("switch", args[1]), ("bump", args[0] / args[1]))
+        yield from (("switch", args[0]), ("switch", args[1]))
+        yield "denominator", sp.Abs(args[0]) + sp.Abs(args[1])  # It turns fast near the origin.
     elif isinstance(node, sp.tan | sp.sec | sp.cot | sp.csc):
         yield "denominator", (sp.cos if isinstance(node, sp.tan | sp.sec) else sp.sin)(args[0])
     elif isinstance(node, sp.gamma | sp.loggamma | sp.polygamma):

@@ -74,6 +74,8 @@ class Periodicity:
         even = isinstance(expr, sp.Abs) or (expr.is_Pow and expr.exp.is_even)
         if even and isinstance(args[0], _WAVES):
             self._tone(self._drift(args[0].args[0], weight) / sp.pi, weight)
+        elif expr.is_Pow and expr.base.is_Number and float(expr.base) == -1:  # a square wave
+            self._tone(self._drift(expr.exp, weight) / 2, weight)
         elif isinstance(expr, (*_WAVES, sp.tan, sp.cot)):
             turn = 2 * sp.pi if isinstance(expr, _WAVES) else sp.pi
             self._tone(self._drift(args[0], weight) / turn, weight)

@@ -1,11 +1,14 @@
 """What the templates lay out: each routine's body, and the facts that the runtime needs."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from magnusgen.derive.continuity import must_be_continuous
+from magnusgen.derive.features import features
 from magnusgen.derive.fields import FieldPlan
 from magnusgen.derive.integrals import single_integral
 from magnusgen.derive.options import Options
@@ -45,8 +48,8 @@ def _expansion(layout: Layout, plan: SystemPlan) -> Bodies:
 
 def _path_facts(plan: SystemPlan) -> Facts:
     distances, strict, joined = plan.barriers
-    features = plan.path_features
-    used = {symbol for exprs in features.values() for x in exprs for symbol in x.free_symbols}
+    found = plan.path_features
+    used = {symbol for exprs in found.values() for x in exprs for symbol in x.free_symbols}
     moving = tuple(i for i, x in enumerate(plan.system.params) if x in used)
     return {
         "barriers": len(distances),
@@ -54,9 +57,20 @@ def _path_facts(plan: SystemPlan) -> Facts:
         "strict_barriers": strict,
         "flat_barriers": bool(distances) and plan.flat_barriers,
         "steps_per_piece": plan.steps_per_piece,
-        "path_features": {kind: len(exprs) for kind, exprs in features.items()},
-        "path_feature_parameters": moving if features else None,
+        "path_features": {kind: len(exprs) for kind, exprs in found.items()},
+        "path_feature_parameters": moving if found else None,
     }
+
+
+def _continuity(layout: Layout, watched: Mapping[sp.Expr, str]) -> tuple[Bodies, Facts]:
+    """Return the routines and facts by which a run checks that these expressions do not jump."""
+    found = features(watched)
+    bodies = {
+        "continuous": routines.vector(layout, "out", list(watched)),
+        "continuity_features": routines.features(layout, found),
+    }
+    counts = {kind: len(exprs) for kind, exprs in found.items()}
+    return bodies, {"continuous": list(watched.values()), "continuity_features": counts}
 
 
 def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
@@ -104,7 +118,9 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
             for part, marks in plan.nonzero.items()
         },
     }
-    return layout, bodies, facts | _scheme(plan.options)
+    covariances = plan.noise.expressions() if system._noise_kind == "C" else []
+    checks, checked = _continuity(layout, must_be_continuous(system, covariances))
+    return layout, bodies | checks, facts | checked | _scheme(plan.options)
 
 
 def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
@@ -142,4 +158,5 @@ def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
         "terms": plan.options.terms,
         "basis_size": len(plan.functions),
     }
-    return layout, bodies, facts | _scheme(plan.options)
+    checks, checked = _continuity(layout, must_be_continuous(field, [field.C]))
+    return layout, bodies | checks, facts | checked | _scheme(plan.options)

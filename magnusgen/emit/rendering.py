@@ -40,6 +40,8 @@ _REMARKS = {
     "features": "what the routine of that name lists",
     "path_features": "what the routine of that name lists",
     "path_feature_parameters": "the parameters that move those",
+    "continuous": "what the routine of that name lists",
+    "continuity_features": "what the routine of that name lists",
     "forced": "the states that feel a force",
     "strict_barriers": "which a path must pass, not only touch",
     "flat_barriers": "All are linear in the states and time.",

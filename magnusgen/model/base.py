@@ -16,6 +16,7 @@ class Definition:
     name: str
     _parameters: dict[sp.Symbol, Parameter]
     _assumed: dict[str, list[str]]  # of time and the states, by name
+    _continuous: dict[sp.Expr, str]  # what a run must see no jump in, and where it comes from
 
     def _set(self, **attributes: Any) -> None:
         if not isinstance(attributes["name"], str):

@@ -76,6 +76,33 @@ def _same(a: sp.Expr, b: sp.Expr) -> bool:
     return bool(difference == 0)
 
 
+def may_hide_a_jump(expr: sp.Expr) -> bool:
+    """Return whether it could jump in time though `may_jump` sees no cause.
+
+    That takes a branch cut, or a pole whose two sides some function brings back, as in atan(1/t) or
+    t/|t|. Only its values can tell.
+    """
+    cuts = sp.atan2, sp.acot, sp.arg
+    poles = sp.tan, sp.cot, sp.sec, sp.csc, sp.coth, sp.csch, sp.gamma, sp.polygamma
+    if any(t in node.free_symbols for node in expr.atoms(*cuts, *poles)):
+        return True
+    return any(
+        t in power.base.free_symbols
+        and not (power.exp.is_nonnegative or _never_vanishes(power.base))
+        for power in expr.atoms(sp.Pow)
+    )
+
+
+def _never_vanishes(expr: sp.Expr) -> bool:
+    """Return whether sympy can tell that it keeps one sign."""
+    return bool(expr.is_positive or expr.is_negative)
+
+
+def is_shifted_time(expr: sp.Expr) -> bool:
+    """Return whether it is a sum with a bare t, whose powers would cancel if multiplied out."""
+    return bool(expr.is_Add) and any(t in sp.Mul.make_args(term) for term in expr.args)
+
+
 def tidy(expr: sp.Expr) -> sp.Expr:
     """`expr` multiplied out and reduced by sin² + cos² = 1, if that shortens it.
 
@@ -85,7 +112,7 @@ def tidy(expr: sp.Expr) -> sp.Expr:
 
     def freeze(node: sp.Expr) -> sp.Expr:
         whole_power = node.is_Pow and node.exp.is_Integer and 0 < node.exp < 9
-        shifted = node.is_Add and any(t in sp.Mul.make_args(term) for term in node.args)
+        shifted = is_shifted_time(node)
         if node.is_Atom:
             return node
         if (node.is_Add or node.is_Mul or whole_power) and not (shifted and node is not expr):

@@ -13,6 +13,7 @@ from scipy import sparse
 from magnusgen.errors import ModelError
 from magnusgen.model.expressions import expression
 from magnusgen.model.sparse_sums import is_sparse_sum, terms
+from magnusgen.parameters import with_masks
 
 MAX_STATES = 4096
 _SYMBOLIC = 256  # Numeric matrices with more nonzeros than this never become sympy objects.
@@ -121,7 +122,7 @@ def _array(value: Any, label: str) -> np.ndarray:
     if isinstance(value, sp.MatrixExpr):
         value = value.as_explicit().tolist()
     numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
-    if np.ma.is_masked(value):
+    if np.ma.is_masked(with_masks(value)):
         raise ModelError(f"{label} has masked entries; fill them with finite numbers")
     try:
         array = np.asarray(value, _native(value)) if numeric else np.array(value, dtype=object)

@@ -108,6 +108,7 @@ class Field(Definition):
             _axes=tuple(map(_axis, scope.variables(), grid.values())),
             _parameters=scope.parameters(),
             _assumed=scope.assumed(["t"]),
+            _continuous=scope.continuous,
         )
         _require_variance(self.C, self.params)
 
@@ -144,13 +145,13 @@ class Field(Definition):
             C=lattice.covariance(self.C, self._axes),
             params=self.params,
             name=self.name,
-        )._assuming(self._assumed)
+        )._inherit(self._assumed, self._continuous)
 
     def _parts(self) -> dict[str, Any]:
         return {rf"\partial_t {sp.latex(self.w)} - \text{{noise}}": self.L + self.f, "C": self.C}
 
     def _fingerprint(self) -> str:
-        mathematics = sp.srepr([*self._terms.items(), self.f, self.C])
+        mathematics = sp.srepr([*self._terms.items(), self.f, self.C, *self._continuous.items()])
         return repr(
             (self.name, mathematics, self._axes, self.space, self._parameters, self._assumed)
         )

@@ -87,6 +87,12 @@ def _derivative(node: sp.Derivative, label: str, states: Collection[str]) -> sp.
     return expr
 
 
+def differentiated(node: sp.Derivative) -> list[sp.Expr]:
+    """Return what a derivative in time needs to be continuous: its argument, and each lower one."""
+    order = node.variables.count(t)
+    return [sp.Derivative(node.expr, (t, k)) if k else node.expr for k in range(order)]
+
+
 def _antiderivative(term: sp.Expr, s: sp.Symbol) -> sp.Expr:
     factor, rest = term.as_independent(s, as_Add=False)
     if isinstance(rest, Table) and not (rate := slope(rest.args[2], s)).has(s):

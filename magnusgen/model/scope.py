@@ -10,7 +10,9 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from magnusgen.errors import ModelError
 from magnusgen.labelled import is_table, name_of
+from magnusgen.model.calculus import may_hide_a_jump
 from magnusgen.model.expressions import expression, plain, require_defined, sympified
+from magnusgen.model.operators import differentiated
 from magnusgen.model.symbols import Own, Wavenumber, t
 from magnusgen.parameters import ASSUMPTIONS, BOUNDS, Parameter, unknown_name
 
@@ -51,6 +53,7 @@ class Scope:
         self._assumed: dict[str, set[str]] = {}
         self._functions: dict[sp.Expr, sp.Symbol] = {}  # variables that were given as q(t) or q'(t)
         self._variables: list[str] = []
+        self.continuous: dict[sp.Expr, str] = {}  # what must not jump in time, and where it is
         for key in variables:
             self._variables.append(self._declare(key, f"{kind}s"))
         for given in () if params is None else params.items():
@@ -97,8 +100,12 @@ class Scope:
     ) -> Any:
         """`expr` in the scope's own symbols. `variables`, if given, says why none may occur."""
         states = self._variables if self._kind == "state" else ()
-        expr = expression(self.symbolic(sympified(expr, label)), label, states)
+        given = self.symbolic(sympified(expr, label))
+        expr = expression(given, label, states)
         require_defined(expr, label)
+        for rate in sp.ordered(given.atoms(sp.Derivative)):
+            for lower in differentiated(rate):
+                self.watch(lower, f"what {label} differentiates")
         replacements = {}
         for symbol in sorted(expr.free_symbols - {t}, key=sp.default_sort_key):
             if isinstance(symbol, Wavenumber):
@@ -112,6 +119,12 @@ class Scope:
             elif (own := self._met(symbol)) != symbol:
                 replacements[symbol] = own
         return expr.xreplace(replacements)
+
+    def watch(self, expr: sp.Expr, where: str) -> None:
+        """Note an expression in t that must be continuous, if only its values can tell."""
+        expr = expression(expr, where)
+        if may_hide_a_jump(expr):
+            self.continuous.setdefault(self.bind(expr, where, variables=None), where)
 
     def _symbol(self, name: str) -> sp.Symbol:
         return self._symbols.setdefault(name, sp.Symbol(name, real=True))

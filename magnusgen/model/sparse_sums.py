@@ -22,16 +22,26 @@ Terms = list[tuple[sp.Expr, sparse.csr_array]]
 class _Holder(Str):
     numbers: sparse.csr_array
 
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return _holder, (self.name, self.numbers)
+
+
+def _holder(name: str, numbers: sparse.csr_array) -> _Holder:
+    holder = _Holder(name)
+    holder.numbers = numbers
+    return holder
+
 
 def _symbol(matrix: Any) -> sp.MatrixSymbol:
     part = sparse.coo_array(matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix)
     digest = hashlib.sha256(np.array([*part.coords, part.data]).tobytes()).hexdigest()
-    name = _Holder(f"sparse_{digest[:16]}")
-    name.numbers = sparse.csr_array(part, copy=True)
+    name = _holder(f"sparse_{digest[:16]}", sparse.csr_array(part, copy=True))
     return sp.MatrixSymbol(name, *part.shape)
 
 
-converter[sparse.sparray] = converter[sparse.spmatrix] = _symbol
+# A dictionary of keys is also a dict, whose own converter would otherwise come first.
+for _kind in (sparse.sparray, sparse.spmatrix, sparse.dok_array, sparse.dok_matrix):
+    converter[_kind] = _symbol
 
 
 def is_sparse_sum(value: Any) -> bool:

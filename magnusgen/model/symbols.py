@@ -18,6 +18,9 @@ class Wavenumber(sp.Symbol):
 t = sp.Symbol("t", real=True)
 h = Own("h", positive=True)
 
+# It stands for a state or a coordinate in an expression whose continuity in time is checked.
+GENERIC_VALUE = sp.Rational(8, 11)
+
 
 def k(coordinate: sp.Symbol | str) -> sp.Symbol:
     """Return the wavenumber, 2π·m/length, that goes with a field's coordinate.

@@ -17,6 +17,7 @@ from magnusgen.model.noise import require_possible, symmetrised
 from magnusgen.model.nonlinear import read_observables, read_until
 from magnusgen.model.outputs import Affine, affine, read_errors, read_outputs
 from magnusgen.model.scope import Scope
+from magnusgen.model.symbols import GENERIC_VALUE, t
 from magnusgen.model.tables import Signal
 from magnusgen.parameters import mended_covariance
 
@@ -145,6 +146,7 @@ class System(Definition):
             states=scope.variables() or tuple(sp.Dummy(f"z{i}", real=True) for i in range(n)),
             _parameters=scope.parameters(),
             _assumed=scope.assumed(["t", *(names if nonlinear else ())]),
+            _continuous=scope.continuous,
         )
         for shared in measured.keys() & self._observables.keys():
             raise ModelError(f"{shared!r} is both an output and an observable; rename one")
@@ -256,11 +258,21 @@ class System(Definition):
             raise ModelError(f"R has shape {frame.shape}; expected {(self.n, self.n)}, as L has")
         moved = frames.transformed(self, frame.matrix)
         system = System(**moved, params=defaults, states=named, name=name or self.name)
-        return system._assuming(self._assumed)._assuming(scope.assumed(["t"]))
+        for (i, j), entry in frame.entries.items():
+            scope.watch(entry, f"the frame's R[{i}, {j}]")
+        system._inherit(self._assumed, self._continuous)
+        return system._inherit(scope.assumed(["t"]), scope.continuous)
 
-    def _assuming(self, assumed: Mapping[str, list[str]]) -> "System":
-        """Pass on to a new system what was assumed of time in the one that it is made from."""
-        self._assumed.update({"t": assumed["t"]} if "t" in assumed else {})
+    def _inherit(
+        self, assumed: Mapping[str, list[str]], continuous: Mapping[sp.Expr, str]
+    ) -> "System":
+        """Take on what was assumed of time, and what must not jump, in this system's source."""
+        if "t" in assumed:
+            self._assumed["t"] = assumed["t"]
+        own = {symbol.name: symbol for symbol in self.params}
+        for expr, where in continuous.items():
+            symbols = {x: own.get(x.name, GENERIC_VALUE) for x in expr.free_symbols - {t}}
+            self._continuous.setdefault(expr.xreplace(symbols), where)
         return self
 
     def _parts(self) -> dict[str, Any]:
@@ -281,7 +293,7 @@ class System(Definition):
         names = [state.name for state in self.states]
         return repr(
             (self.name, self._noise_kind, matrices, rest, names, self._parameters, self._assumed)
-        )
+        ) + sp.srepr([*self._continuous.items()])
 
     def __str__(self) -> str:
         if self.n > DISPLAYED:

@@ -8,10 +8,10 @@ import sympy as sp
 from scipy.sparse import csgraph
 
 from magnusgen.errors import ModelError
-from magnusgen.model import frames
 from magnusgen.model.calculus import tidy
 from magnusgen.model.equations.terms import Terms, collected, complex_parts
 from magnusgen.model.equations.unknowns import Unknowns
+from magnusgen.model.inversion import inverse, is_singular
 from magnusgen.model.noise import value_of
 from magnusgen.model.symbols import t
 from magnusgen.model.system import System
@@ -57,9 +57,13 @@ def real_rows(label: str, law: sp.Expr, variables: StateVariables) -> list[Row]:
         terms = collected(part, every)
         if any(_fault(x, variables) for x in terms.keys() - every - {1}):
             terms = collected(tidy(part), every)  # as where sin² + cos² hides a constant mass
+        elif any(x.is_polynomial(*every) for x in terms.keys() - every - {1}):
+            expanded = collected(tidy(part), every)  # as where (x + 1)² − x² is linear
+            terms = terms if expanded.keys() - every - {1} else expanded
         for product in sp.ordered(terms.keys() - every - {1}):
             if fault := _fault(product, variables):
                 shown = product.xreplace({x: noise for noise, x in variables.noises.items()})
+                shown = shown.xreplace({x: sp.Symbol(x.name) for x in variables.highest})
                 raise ModelError(
                     f"{label} holds the term {terms[product] * shown}, which is {fault}"
                 )
@@ -84,7 +88,7 @@ def require_determined(rows: list[Row], unknowns: Unknowns) -> None:
             )
             raise ModelError(
                 f"{label} holds {name}(t), whose derivative is in no equation; give it an equation "
-                f"of motion, or eliminate it, or if it is an input write table(name={name!r})"
+                f"of motion or a linear definition, or if it is an input write table(name={name!r})"
             )
     if len(rows) != len(unknowns.orders):
         raise ModelError(
@@ -103,20 +107,21 @@ def solve(rows: list[Row], highest: list[sp.Symbol]) -> dict[sp.Symbol, Terms]:
         own = [rows[i] for i in np.flatnonzero(blocks == block)]
         rates = [highest[j] for j in np.flatnonzero(touched[blocks == block].any(0))]
         mass = sp.Matrix([[row.terms.get(x, 0) for x in rates] for row in own])
-        if len(rates) != len(own) or (inverse := frames.inverse(mass)) is None:
+        if len(rates) != len(own) or (weights := inverse(mass)) is None:
             raise _singular(own, rates)
         for i, rate in enumerate(rates):
-            solved[rate] = defaultdict(lambda: sp.S.Zero)
-            for weight, row in zip(inverse[i, :], own, strict=True):
+            parts = defaultdict(list)
+            for weight, row in zip(weights[i, :], own, strict=True):
                 for product in (x for x in row.terms if x not in rates):
-                    solved[rate][product] -= weight * row.terms[product]
+                    parts[product].append(-weight * row.terms[product])
+            solved[rate] = {product: sp.Add(*terms) for product, terms in parts.items()}
     return solved
 
 
 def _singular(rows: list[Row], rates: list[sp.Symbol]) -> ModelError:
     return ModelError(
         f"the mass matrix is singular in {' and '.join(dict.fromkeys(row.label for row in rows))}, "
-        f"which cannot be solved for {rates or 'any highest derivative'}; eliminate each "
+        f"which cannot be solved for {', '.join(x.name for x in rates) or 'any highest derivative'}; eliminate each "
         "constraint, and each coordinate that has no inertia"
     )
 
@@ -127,7 +132,7 @@ def require_inertia(rows: list[Row], highest: list[sp.Symbol], system: System) -
     mass = sp.Matrix([[row.terms.get(x, 0) for x in highest] for row in rows])
     values = {x: defaults.get(x.name, np.nan) for x in mass.free_symbols}
     numbers = np.array([[value_of(x, values) for x in row] for row in mass.tolist()])
-    if np.isfinite(numbers).all() and frames.is_singular(numbers):
+    if np.isfinite(numbers).all() and is_singular(numbers):
         raise _singular(
             [row for row, x in zip(rows, numbers, strict=True) if not x.any()] or rows, highest
         )

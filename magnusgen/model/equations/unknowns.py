@@ -19,7 +19,8 @@ def _is_complex(function: sp.Expr) -> bool:
     return bool(function.is_complex and not function.is_real)
 
 
-def _require_present(expr: sp.Basic, label: str) -> None:
+def require_present(expr: sp.Basic, label: str) -> None:
+    """Refuse an unknown or a noise at any time but t."""
     for call in sp.ordered(expr.atoms(AppliedUndef, WhiteNoise, sp.Subs)):
         at = (
             call.point
@@ -59,13 +60,32 @@ class Unknowns:
         for parts in self.parts.values():
             counts = [x.derivative_count for x in rates if name_of(x.expr) in parts]
             self.orders |= dict.fromkeys(parts, int(max(counts, default=0)))
+        self._require_distinct_names()
+        self._highest = {
+            name: sp.Dummy(rate_name(name, order), real=True) for name, order in self.orders.items()
+        }
         self._rates = {
             rate_name(name, k): self.symbol(name, k + 1)
             for name, order in self.orders.items()
             for k in range(order)
         }
 
+    def _require_distinct_names(self) -> None:
+        """Refuse two unknowns whose states would have one name, as x′ and x_dot(t) would."""
+        owners: dict[str, str] = {}
+        for function, parts in self.parts.items():
+            names = [rate_name(x, k) for x in parts for k in range(max(self.orders[x], 1))]
+            for name in names:
+                if owners.setdefault(name, function) != function:
+                    raise ModelError(
+                        f"{owners[name]}(t) and {function}(t) would both have a state with the "
+                        f"name {name!r}; rename one"
+                    )
+
     def symbol(self, name: str, order: int) -> sp.Symbol:
+        """Return the symbol for a derivative. The highest is no state, and can have no namesake."""
+        if order and order == self.orders[name]:
+            return self._highest[name]
         assumed = {} if order else self._assumed.get(name, {})
         return sp.Symbol(rate_name(name, order), **{**assumed, "real": True})
 
@@ -74,7 +94,7 @@ class Unknowns:
 
     def _real(self, expr: Any, label: str) -> Any:
         """In real functions, with every derivative carried out as far as those."""
-        _require_present(expr, label)
+        require_present(expr, label)
         real = {}
         for function in expr.atoms(AppliedUndef):
             if function.name not in self.parts:

@@ -12,7 +12,7 @@ from magnusgen.runtime.arguments.assumptions import assumption_warning
 from magnusgen.runtime.arguments.call import Call, Sampling, checked_call, require_linear
 from magnusgen.runtime.arguments.scalars import Seed, checked_resources, checked_seed
 from magnusgen.runtime.arguments.signals import Signals, with_signals
-from magnusgen.runtime.arguments.starts import Start
+from magnusgen.runtime.arguments.starts import Start, require_no_start_in_params
 from magnusgen.runtime.arguments.times import Schedule, checked_interval, checked_schedule
 from magnusgen.runtime.arguments.values import Params, parameter_values, require_no_sweep
 from magnusgen.runtime.drivers.warnings import warn
@@ -36,6 +36,7 @@ def _checked_run(
         require_linear(model, "z0='steady'")
     if cov0 is not None:
         raise ValueError("z0='steady' sets the starting covariance too; leave out cov0")
+    require_no_start_in_params(params, model, z0)
     from magnusgen.runtime.drivers.starts import started_steady
 
     return started_steady(checked_call(model, schedule, 0, None, params, paths))

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from magnusgen.labelled import is_table, name_of
-from magnusgen.parameters import real_array
+from magnusgen.parameters import real_array, with_masks
 from magnusgen.runtime.arguments.scalars import checked_number, checked_sequence
 from magnusgen.runtime.arguments.times import require_tables_cover
 from magnusgen.runtime.module.model import Model
@@ -33,6 +33,23 @@ class Measurements:
         """Return these rows of the data, with a column for each output."""
         return np.stack([x[rows] for x in self.columns], -1, dtype=float)
 
+    def first_reading(self) -> float:
+        """Return the first time at which some value is not missing, or else the last time."""
+        for rows in chunks(len(self.times), _CHUNK):
+            is_read = ~np.isnan(self.y(rows)).all(1)
+            if is_read.any():
+                return self.times.item(rows.start + is_read.argmax())
+        return self.times.item(-1)
+
+    def copied(self) -> "Measurements":
+        """Return the same data in arrays of their own, which the caller cannot change."""
+        return replace(
+            self,
+            times=self.times.copy(),
+            columns=[x.copy() for x in self.columns],
+            errors=[x.copy() for x in self.errors],
+        )
+
     def variances(self, rows: slice = slice(None)) -> Array | None:
         """Return the squares of their standard errors, or None if none were given."""
         if not self.errors:
@@ -47,6 +64,7 @@ def _numbers(value: Any, label: str) -> Array:
     with suppress(TypeError, ValueError):
         if is_table(value) and np.asarray(value).dtype.kind == "O":
             value = value.to_numpy(float, na_value=np.nan)
+        value = with_masks(value)
         if np.ma.isMA(value):
             return np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)

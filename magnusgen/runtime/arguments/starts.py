@@ -58,6 +58,16 @@ def take_starts_from_params(start: Array, params: Any, model: Model) -> tuple[Ar
     return np.stack(np.broadcast_arrays(*columns), -1), rest
 
 
+def require_no_start_in_params(params: Any, model: Model, law: str) -> None:
+    """Refuse a state's value in `params` beside a start that is named, which would drop it."""
+    for name in map(name_of, params) if isinstance(params, Mapping) else ():
+        if name in model.states:
+            raise ValueError(
+                f"params gives the start of {name!r}, and z0={law!r} sets it too; "
+                "leave it out of params, or give a state as z0"
+            )
+
+
 def checked_cov0(cov0: object, model: Model) -> StartCovariance:
     """Return the starting covariance."""
     if cov0 is None:

@@ -17,17 +17,22 @@ from magnusgen.runtime.arguments.scalars import (
     checked_seed,
     checked_sequence,
 )
-from magnusgen.runtime.arguments.starts import Start
+from magnusgen.runtime.arguments.starts import Start, require_no_start_in_params
 from magnusgen.runtime.arguments.times import Schedule, require_tables_cover
 from magnusgen.runtime.arguments.values import Params, require_no_sweep
 from magnusgen.runtime.drivers.warnings import warn
+from magnusgen.runtime.laws.kalman.amplitudes import amplitude_warning
 from magnusgen.runtime.laws.kalman.filtering import FilterProblem, run_filter
 from magnusgen.runtime.laws.kalman.likelihood import Likelihood
 from magnusgen.runtime.laws.kalman.observations import observation_equation
 from magnusgen.runtime.laws.kalman.recursion import FilterOutput
 from magnusgen.runtime.laws.kalman.search import maximise
-from magnusgen.runtime.laws.kalman.smoothing import draw_from_chain, smoothed_chain
-from magnusgen.runtime.laws.systems import propagate, require_finite_moments
+from magnusgen.runtime.laws.kalman.smoothing import (
+    before_first_reading,
+    draw_from_chain,
+    smoothed_law,
+)
+from magnusgen.runtime.laws.kalman.states import law_of
 from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.resources.memory import require_matrices, require_memory
@@ -41,14 +46,16 @@ from magnusgen.runtime.transitions.report import Report
 _FIT_RTOL = 1e-11
 
 # About as many n×n matrices are held for each time: by the filter, and by the smoother.
-_FILTER_MATRICES = 3
-_SMOOTHER_MATRICES = 8
+_FILTER_MATRICES = 6
+_SMOOTHER_MATRICES = 24
 
 
 class _FilterPass(NamedTuple):
     """All that one pass of the filter found."""
 
-    output: FilterOutput
+    residuals: Array
+    mean: Array  # These two have no times, unless the states were asked for.
+    cov: Array
     loglike: Array
     report: Report
 
@@ -83,6 +90,8 @@ class Inference:
             raise ValueError(f"z0 must be a state, 'steady' or 'diffuse', not {law!r}")
         if law and cov0 is not None:
             raise ValueError(f"z0={law!r} sets the starting covariance too; leave out cov0")
+        if law:
+            require_no_start_in_params(params, model, law)
         data = checked_measurements(model, times, y, yerr, t0)
         ends = np.array([data.start, data.times[-1]])
         schedule = Schedule(ends, ends, None, checked_rtol(rtol))
@@ -101,7 +110,7 @@ class Inference:
 
     def loglike(self) -> float | Array:
         """Return the log-likelihood."""
-        loglike, report = run_filter(self.problem)
+        loglike, _, report = run_filter(self.problem)
         warn(report.warning)
         return loglike if self.is_sweep else loglike.item()
 
@@ -110,11 +119,17 @@ class Inference:
         matrices = _FILTER_MATRICES if with_states else _SMOOTHER_MATRICES
         count = len(problem.values) * len(problem.data.times) * matrices
         require_matrices(count, problem.model.n + 1, "the states")
-        outputs: list[FilterOutput] = []
-        loglike, report = run_filter(problem, outputs.append, with_states)
+        parts = []
+
+        def take(output: FilterOutput) -> None:
+            law_of(output.states.flattened())
+            residuals = output.innovation / np.sqrt(output.variance)
+            parts.append((residuals, output.states.mean, output.states.cov))
+
+        loglike, _, report = run_filter(problem, take, with_states)
         warn(report.warning)
-        joined = FilterOutput(*(np.hstack(x) for x in zip(*outputs, strict=True)))
-        return _FilterPass(joined, loglike, report)
+        residuals, mean, cov = (np.hstack(x) for x in zip(*parts, strict=True))
+        return _FilterPass(residuals, mean, cov, loglike, report)
 
     @np.errstate(invalid="ignore")
     def _fields(self, found: _FilterPass, t: Array, mean: Array, cov: Array) -> dict[str, Any]:
@@ -140,7 +155,7 @@ class Inference:
             "std": standard_deviations(cov[rows]),
             "_second": cov[rows],
             "loglike": found.loglike if self.is_sweep else found.loglike.item(),
-            "residuals": (found.output.innovation / np.sqrt(found.output.variance))[rows],
+            "residuals": found.residuals[rows],
             "_compared": comparison,
         }
 
@@ -148,7 +163,7 @@ class Inference:
         """Return the states given the data so far."""
         found = self._filter_pass(with_states=True)
         times = self.problem.data.times.copy()
-        return Filtered(**self._fields(found, times, found.output.mean, found.output.cov))
+        return Filtered(**self._fields(found, times, found.mean, found.cov))
 
     def smooth(
         self, at: ArrayLike | None = None, paths: float | None = None, seed: Seed = None
@@ -165,10 +180,16 @@ class Inference:
             )
         require_tables_cover(problem.model, start, ordered.item(-1))
         found = self._filter_pass(with_states=False)
-        first_mean, first_cov, chain = smoothed_chain(problem, start, ordered)
-        mean, cov = propagate(None, chain, np.arange(len(ordered)), first_mean, first_cov)
-        require_finite_moments(np.append(start, ordered), mean, cov)
-        result = Smoothed(**self._fields(found, t, mean[:, index + 1], cov[:, index + 1]))
+        begin = problem.t0 if problem.diffuse else start
+        early = np.count_nonzero(ordered < begin)
+        law = smoothed_law(problem, np.append(begin, ordered[early:]))
+        mean = law.mean[:, 1:]
+        cov = law.cov[:, 1:]
+        if early:
+            back = before_first_reading(problem, law, np.append(ordered[:early], begin))
+            mean = np.hstack([back.mean[:, :0:-1], mean])
+            cov = np.hstack([back.cov[:, :0:-1], cov])
+        result = Smoothed(**self._fields(found, t, mean[:, index], cov[:, index]))
         if paths is None:
             return result
         count = checked_integer(paths, "paths", 1)
@@ -177,8 +198,14 @@ class Inference:
         if self.is_sweep and count != rows:
             raise ValueError(f"paths is {count}, and a sweep draws one a value; give {rows}")
         require_memory((2 * count, len(t) + 1, problem.model.n), "the paths", "ask for fewer")
-        z = draw_from_chain(first_mean, first_cov, chain, count, seed)
-        return replace(result, z=z[:, index], seed=seed)
+        random = np.random.Generator(np.random.SFC64(seed))
+        normals = random.standard_normal((count, len(ordered) + 1, problem.model.n))
+        z = normals[:, early:].copy()
+        draw_from_chain(law, z)
+        z_back = np.hstack([normals[:, early : early + 1], normals[:, :early]])
+        if early:  # It starts from the same normals, and so from the same state.
+            draw_from_chain(back, z_back)
+        return replace(result, z=np.hstack([z_back[:, :0:-1], z[:, 1:]])[:, index], seed=seed)
 
     def fit(self, free: object, progress: bool | None) -> Fit:
         """Return the likeliest parameters."""
@@ -190,11 +217,11 @@ class Inference:
         with progress_bar(None, progress, "step") as tick:
             optimum = maximise(likelihood, tick)
         best = likelihood.at(optimum.point[None])
-        loglike, report = run_filter(best)
-        warn(*optimum.warnings, report.warning)
+        loglike, _, report = run_filter(best)
+        warn(amplitude_warning(likelihood), *optimum.warnings, report.warning)
         labels = Labels.of(problem.model, best.values, report)
         estimates = likelihood.natural(optimum.point).tolist()
         labels.params.update(zip(likelihood.names, estimates, strict=True))
         names = tuple(likelihood.names)
-        smooth = Inference(best, is_sweep=False).smooth
+        smooth = Inference(replace(best, data=best.data.copied()), is_sweep=False).smooth
         return Fit(labels, names, optimum.cov, loglike.item(), optimum.converged, smooth)

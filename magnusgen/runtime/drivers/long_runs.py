@@ -10,7 +10,7 @@ from magnusgen.runtime.arguments.scalars import checked_number, checked_rtol, ch
 from magnusgen.runtime.arguments.values import Params, parameter_values
 from magnusgen.runtime.drivers.warnings import warn
 from magnusgen.runtime.laws.stationary.correlations import lagged_covariances
-from magnusgen.runtime.laws.stationary.cycles import find_cycle
+from magnusgen.runtime.laws.stationary.cycles import find_cycle, shortest_cycle
 from magnusgen.runtime.laws.stationary.floquet import stability
 from magnusgen.runtime.laws.stationary.law import stationary_law_at
 from magnusgen.runtime.laws.stationary.spectra import spectral_density
@@ -97,7 +97,7 @@ class LongRun:
         """Return the covariances across time."""
         lags = self._sequence(lags, "lags")
         t = None if t is None else checked_number(t, "t")
-        cov, report = lagged_covariances(self._cycle, lags, t)
+        cov, report = lagged_covariances(shortest_cycle(self._cycle, DRIFT_AND_NOISE), lags, t)
         return Correlation(**self._common(report), lags=lags, t=t, cov=self._unbatched(cov))
 
     def psd(self, f: ArrayLike) -> Spectrum:
@@ -105,5 +105,5 @@ class LongRun:
         f = self._sequence(f, "f")
         if f.min() < 0:
             raise ValueError(f"f holds {f.min():g}; the spectrum is one-sided, so give f ≥ 0")
-        density, report = spectral_density(self._cycle, f)
+        density, report = spectral_density(shortest_cycle(self._cycle, DRIFT_AND_NOISE), f)
         return Spectrum(**self._common(report), f=f, density=self._unbatched(density))

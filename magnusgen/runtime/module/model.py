@@ -59,6 +59,8 @@ class Model:
     branchless: bool = True  # whether the coefficients and features can be traced
     band: tuple[int, int] | None = None  # L's half-width, and where p lists the states' order
     nonzero: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `pattern`
+    continuous: Sequence[str] = ()  # where each expression that must not jump comes from
+    continuity_features: Mapping[str, int] = field(default_factory=dict)  # the features of those
 
     # The fixed step.
     method: str = "magnus"
@@ -130,10 +132,18 @@ class Model:
     @cached_property
     def with_path_features(self) -> "Model":
         """The same model, with `path_features` in place of the features of its coefficients."""
-        if "path_features" not in self.routine:
+        return self._with_features("path_features")
+
+    @cached_property
+    def with_continuity_features(self) -> "Model":
+        """Likewise with `continuity_features`."""
+        return self._with_features("continuity_features")
+
+    def _with_features(self, name: str) -> "Model":
+        if name not in self.routine:
             return self
-        routines = [*self.routines, self.routine["path_features"].renamed("features")]
-        return replace(self, routines=routines, features=self.path_features)
+        routines = [*self.routines, self.routine[name].renamed("features")]
+        return replace(self, routines=routines, features=getattr(self, name))
 
     @cached_property
     def defaults(self) -> Array:

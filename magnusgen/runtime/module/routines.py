@@ -18,6 +18,7 @@ _ARGUMENTS = {
     "noise": (float, Vector, Matrix),
     "noise_rate": (float, Vector, Matrix),
     "features": (float, Vector, Vector),
+    "continuous": (float, Vector, Vector),
     "outputs": (float, Vector, Matrix, Vector, Matrix),
     "basis": (float, Vector, Vector),
     "integrals": (float, float, Vector, Vector, Matrix),

@@ -44,7 +44,7 @@ class _PackedClass(type):
 
 
 class Packed(metaclass=_PackedClass):
-    """A subclass annotates its members: matrices first, and then at most one vector."""
+    """A subclass annotates its members: matrices first, and then vectors."""
 
     numba_type: ClassVar["_PackedType"]
 
@@ -52,8 +52,8 @@ class Packed(metaclass=_PackedClass):
         members = cls.__annotations__
         matrices = tuple(name for name in members if members[name] is Matrix)
         cls.numba_type = _PackedType(matrices, tuple(members)[len(matrices) :])
-        for position, name in enumerate(members):
-            setattr(cls, name, _member_property(position, name in matrices))
+        for name in members:
+            setattr(cls, name, _member_property(*cls.numba_type.before(name), name in matrices))
 
     def __init__(self, values: Array) -> None:
         self.values = values
@@ -86,11 +86,11 @@ class Packed(metaclass=_PackedClass):
         return type(self)(self.values[index])
 
 
-def _member_property(position: int, is_matrix: bool) -> property:
-    """Return the property that views one member, and assigns into it."""
+def _member_property(matrices: int, vectors: int, is_matrix: bool) -> property:
+    """Return the property that views the member after so many others, and assigns into it."""
 
     def get(self: Packed) -> Array:
-        first = position * self.n
+        first = matrices * self.n + vectors
         rows = slice(first, first + self.n) if is_matrix else first
         return self.values[..., rows, :]
 
@@ -104,6 +104,12 @@ class _PackedType(types.Type):
         self.matrices = matrices
         self.vectors = vectors
         super().__init__(f"Packed_{'_'.join(matrices + vectors)}")
+
+    def before(self, name: str) -> tuple[int, int]:
+        """Return how many matrices, and how many vectors, come before a member."""
+        if name in self.matrices:
+            return self.matrices.index(name), 0
+        return len(self.matrices), self.vectors.index(name)
 
     def rows(self, builder: Builder, n: Value) -> Value:
         """Emit the number of rows of `.values`."""
@@ -149,8 +155,8 @@ def _lower_member(context: Context, builder: Builder, kind: Type, value: Value, 
         return n
     if name == "values":
         return array_at(context, builder, data, [kind.rows(builder, n), n])
-    position = n.type((kind.matrices + kind.vectors).index(name))
-    start = builder.gep(data, [builder.mul(builder.mul(n, n), position)])
+    matrices, vectors = map(n.type, kind.before(name))
+    start = builder.gep(data, [builder.mul(builder.add(builder.mul(n, matrices), vectors), n)])
     return array_at(context, builder, start, [n, n] if name in kind.matrices else [n])
 
 

@@ -122,3 +122,10 @@ def common_periods(tones: Array) -> Array:
         ratios, index = distinct_rows(tones / slowest[:, None])
         cycles = np.array([_cycles_in_period(row) for row in ratios])[index]
     return np.where(slowest == np.inf, np.inf, cycles / slowest)
+
+
+def has_constant_drift(model: Model) -> bool:
+    """Return whether L is known not to depend on time."""
+    return model.constant or (
+        bool(model.periodicity) and all(part != "L" for _, part in model.periodicity)
+    )

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from magnusgen.runtime.module.matrices import PackedTransition
+from magnusgen.runtime.plan.continuity import require_continuity
 from magnusgen.runtime.resources.limits import bounded_blas
 from magnusgen.runtime.resources.memory import require_matrices
 from magnusgen.runtime.transitions.kernels import kernels_for
@@ -19,6 +20,15 @@ def compute_transitions(request: Request) -> Answer:
         return across_periods(request, run_kernels) or run_kernels(request)
 
 
+def _require_continuity(request: Request) -> None:
+    """Check each row of values over the span of its intervals."""
+    model = request.model
+    starts, ends, _ = request.intervals.by_row()
+    for row, values in enumerate(request.values):
+        own = min(row, len(starts) - 1)
+        require_continuity(model, model.vector(values), starts[own].min(), ends[own].max())
+
+
 def run_kernels(request: Request) -> Answer:
     """Offer the items to each kernel that suits the model, in turn, until none is left.
 
@@ -27,6 +37,8 @@ def run_kernels(request: Request) -> Answer:
     model = request.model
     count = math.prod(request.shape)
     require_matrices(2 * count + WORK_MATRICES, model.size, "the transitions")
+    if model.continuous and count:
+        _require_continuity(request)
     answer = Answer(
         PackedTransition.zeros(model.size, *request.shape),
         np.zeros(request.shape, Diagnostics.dtype),

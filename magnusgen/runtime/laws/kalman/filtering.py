@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,15 @@ import numpy as np
 from magnusgen.errors import IntegrationError
 from magnusgen.runtime.arguments.measurements import Measurements
 from magnusgen.runtime.arguments.starts import StartCovariance
+from magnusgen.runtime.laws.kalman.augmented import AugmentedStart
 from magnusgen.runtime.laws.kalman.observations import Observations, independent_observations
-from magnusgen.runtime.laws.kalman.recursion import FilterOutput, FilterState, kalman_recursion
+from magnusgen.runtime.laws.kalman.recursion import FilterOutput, kalman_recursion
+from magnusgen.runtime.laws.kalman.states import (
+    FilterState,
+    fold_if_safe,
+    has_hidden_mixture,
+    judge_start,
+)
 from magnusgen.runtime.laws.starts import start_covariances, stationary_start
 from magnusgen.runtime.module.failures import overflow_error
 from magnusgen.runtime.module.matrices import PackedTransition
@@ -18,6 +26,7 @@ from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.native.arrays import Array, chunks
 from magnusgen.runtime.native.cholesky import SMALLEST_PIVOT
 from magnusgen.runtime.plan.intervals import Intervals
+from magnusgen.runtime.plan.periods import has_constant_drift
 from magnusgen.runtime.resources.limits import default_threads
 from magnusgen.runtime.resources.parallel import on_threads
 from magnusgen.runtime.transitions.report import Report
@@ -28,10 +37,22 @@ _CHUNK_FLOATS = 2**17  # in a chunk's transitions, so that they stay in the proc
 _SHORTEST_CHUNK = 8  # times
 
 # Data of more values than the first are worth compiling a recursion for their number of states, up
-# to the second. A first chunk of the third length goes to the general one, to take up the start.
+# to the second. The general one takes up the start, in chunks that grow from the third length.
 _LONG_DATA = 5000
 _LARGEST_SIZED = 6
 _FIRST_CHUNK = 32
+
+# Until the data span this share of the record, a later interval may be far longer than they are.
+_SHARE_BEFORE_FOLDING = 0.01
+
+# The error of a pivot of the start that gets a warning, and that of an entry of S if L is constant.
+_WARNED_ERROR = 1e-3
+_ROUNDING = 1e-15
+_BARELY_DETERMINED = (
+    "the data barely determine the diffuse start, so errors may be taken for information on it; "
+    "move the origin of time near the data, drop a state that the outputs do not reveal, or give "
+    "z0 and cov0"
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +72,11 @@ class FilterProblem:
         """Whether it starts in the stationary law."""
         return isinstance(self.cov0, str) and self.cov0 == "steady"
 
+    @cached_property
+    def t0(self) -> float:
+        """When the filter starts. If nothing is known, that still holds at the first reading."""
+        return self.data.first_reading() if self.diffuse else self.data.start
+
 
 class DataTransitions(NamedTuple):
     """The transitions from each time to the next."""
@@ -63,25 +89,26 @@ class DataTransitions(NamedTuple):
 def initial_state(problem: FilterProblem, t0: float) -> tuple[FilterState, Report]:
     """Return the filter's state at t0, before any observation."""
     model = problem.model
-    rows = len(problem.values)
-    mean = problem.z0
-    cov = np.zeros((rows, model.n, model.n))
-    factor = np.empty((0, model.n))
+    state = FilterState.empty(model.n, len(problem.values))
+    start = AugmentedStart(state.start)
+    state.mean[:] = problem.z0
     report = Report()
     if problem.diffuse:
-        factor = np.eye(model.n)
+        start.A = np.eye(model.n)
     elif problem.starts_steady:
-        mean, cov, report, _ = stationary_start(model, problem.values, t0)
+        state.mean[:], state.cov[:], report, _ = stationary_start(model, problem.values, t0)
     elif isinstance(problem.cov0, str):
-        cov = start_covariances(model, problem.values, problem.cov0, t0)
+        state.cov[:] = start_covariances(model, problem.values, problem.cov0, t0)
     elif problem.cov0 is not None:
         std = np.sqrt(problem.cov0.diagonal())
         sizes, axes = np.linalg.eigh(problem.cov0 / np.maximum(np.outer(std, std), 1e-300))
-        factor = (axes * np.sqrt(np.abs(sizes)) * std[:, None]).T[sizes > SMALLEST_PIVOT]
-    factors = np.zeros((rows, model.n, model.n))
-    factors[:, : len(factor)] = factor
-    rank = np.full(rows, len(factor))
-    return FilterState(mean.copy(), cov, factors, rank, problem.diffuse, np.zeros(rows)), report
+        is_uncertain = sizes > SMALLEST_PIVOT
+        start.A = (axes * np.sqrt(np.abs(sizes) * is_uncertain) * std[:, None]).T
+        start.R = np.diag(is_uncertain)
+        start.E = start.R
+    state.status["is_augmented"] = start.A.any()
+    state.status["delay"] = model.n
+    return state, report
 
 
 def transitions_along(
@@ -101,7 +128,7 @@ def transitions_along(
         ends, index[nonempty] = np.unique(ends - starts, return_inverse=True)
         starts = np.zeros(len(ends))
     intervals = Intervals(starts, ends, np.zeros(len(ends), np.int64))
-    horizon = max(problem.data.times.item(-1) - problem.data.start, edges.item(-1) - edges.item(0))
+    horizon = max(problem.data.times.item(-1) - problem.t0, edges.item(-1) - edges.item(0))
     request = Request(model, problem.values, intervals, problem.rtol, horizon, stop)
     answer = verified_transitions(request)
     return DataTransitions(answer.transitions, index, answer.kernels)
@@ -112,23 +139,45 @@ def advance_filter(
     steps: DataTransitions,
     observations: Observations,
     output: FilterOutput,
-    sized: bool,
+    loglike: Array,
+    sized: bool = False,
 ) -> int:
     """Run `kalman_recursion`: if asked, and once the start is taken up, the one for this size."""
-    n = state.mean.shape[1] if sized and not state.rank.any() else 0
+    n = state.mean.shape[1] if sized and not state.is_augmented.any() else 0
     transitions = steps.transitions.values
-    return kalman_recursion((0,) * n, state, transitions, steps.which, observations, output)
+    return kalman_recursion(
+        (0,) * n, state, transitions, steps.which, observations, output, loglike
+    )
 
 
 def empty_output(state: FilterState, m: int, innovations: int, states: int) -> FilterOutput:
     """Return room for the innovations of m outputs at so many times, and for so many states."""
     rows, n = state.mean.shape
-    return FilterOutput(
-        np.empty((rows, innovations, m)),
-        np.empty((rows, innovations, m)),
-        np.empty((rows, states, n)),
-        np.empty((rows, states, n, n)),
-    )
+    innovation, variance, is_early = np.empty((3, rows, innovations, m))
+    return FilterOutput(innovation, variance, is_early, FilterState.empty(n, rows, states))
+
+
+def _start_warning(problem: FilterProblem, state: FilterState, cancellation: float) -> str | None:
+    """Return the warning for a diffuse start whose pivots, or their absence, may be errors.
+
+    A direction that is hidden at all times is ordinary in a constant model. In another, it is more
+    likely lost to rounding, as when t is large.
+    """
+    model = problem.model
+    is_constant = has_constant_drift(model)
+    error = _ROUNDING if is_constant else problem.rtol / 100
+    may_be_lost = len(problem.data.times) > model.n and not (is_constant and model.constant_outputs)
+    if cancellation * error > _WARNED_ERROR or (may_be_lost and has_hidden_mixture(state)):
+        return _BARELY_DETERMINED
+    return None
+
+
+class FilterTotals(NamedTuple):
+    """What a whole pass gives, for each row of parameter values."""
+
+    loglike: Array
+    of_start: Array  # the part of it that belongs to no single observation
+    report: Report
 
 
 def _impossible_value(problem: FilterProblem, k: int, j: int) -> Exception:
@@ -144,28 +193,29 @@ def run_filter(
     problem: FilterProblem,
     take: Callable[[FilterOutput], object] | None = None,
     with_states: bool = False,
-) -> tuple[Array, Report]:
-    """Return the log-likelihoods. `take` is shown each chunk's innovations, and states if asked."""
+) -> FilterTotals:
+    """Filter all the data. `take` is shown each chunk's innovations, and states if asked."""
     model = problem.model
     data = problem.data
+    t0 = problem.t0
     count = len(data.times)
     m = len(model.outputs)
-    state, report = initial_state(problem, data.start)
+    state, report = initial_state(problem, t0)
+    loglike = np.zeros(len(problem.values))
     is_long = count * len(problem.values) > _LONG_DATA
-    first = min(count, _FIRST_CHUNK) if is_long else count
     floats_a_time = len(problem.values) * (2 * model.n + 1 + m) * model.n
     size = max(_CHUNK_FLOATS // floats_a_time, _SHORTEST_CHUNK)
     even_step = None
-    if model.constant and data.spacing and first < count:
+    if model.constant and data.spacing and is_long:
         even_step = transitions_along(problem, np.array([0.0, data.spacing]))
 
     def prepare(rows: slice, stop: Array | None) -> tuple[slice, DataTransitions, Observations]:
-        if not rows.start:
-            steps = transitions_along(problem, np.append(data.start, data.times[rows]), stop)
-        elif even_step:
+        before = data.times.item(rows.start - 1) if rows.start else -np.inf
+        if even_step and before >= t0:
             steps = even_step._replace(which=np.zeros(rows.stop - rows.start, np.int64))
         else:
-            steps = transitions_along(problem, data.times[rows.start - 1 : rows.stop], stop)
+            edges = np.concatenate([[before], data.times[rows]])
+            steps = transitions_along(problem, np.maximum(edges, t0, out=edges), stop)
         return rows, steps, independent_observations(model, problem.values, data, rows)
 
     def filter_chunk(prepared: tuple[slice, DataTransitions, Observations]) -> None:
@@ -174,19 +224,32 @@ def run_filter(
         times = len(steps.which)
         output = empty_output(state, m, times if take else 0, times if with_states else 0)
         sized = is_long and model.n <= _LARGEST_SIZED
-        impossible = advance_filter(state, steps, observations, output, sized)
+        impossible = advance_filter(state, steps, observations, output, loglike, sized)
         if impossible >= 0:
             raise _impossible_value(problem, rows.start + impossible // m, impossible % m)
-        if not all(np.isfinite(x).all() for x in (state.mean, state.cov, state.loglike)):
-            raise overflow_error(data.times[rows.stop - 1])
+        reached = data.times.item(rows.stop - 1)
+        if not all(np.isfinite(x).all() for x in (state.mean, state.cov, state.start, loglike)):
+            raise overflow_error(reached)
+        is_under_way = reached - t0 >= _SHARE_BEFORE_FOLDING * (data.times.item(-1) - t0)
+        if rows.stop < count and is_under_way and state.is_augmented.any():
+            fold_if_safe(state)
         report |= Report(steps.kernels)
         if take:
             take(output)
 
-    filter_chunk(prepare(slice(0, first), None))
-    if even_step or count - first <= size or default_threads() == 1:
-        for rows in chunks(count, size, first):
+    done = 0
+    length = _FIRST_CHUNK if is_long else count
+    while done < count and (not done or (state.is_augmented.any() and length < size)):
+        filter_chunk(prepare(slice(done, min(done + length, count)), None))
+        done += length
+        length *= 4
+    if even_step or count - done <= size or default_threads() == 1:
+        for rows in chunks(count, size, done):
             filter_chunk(prepare(rows, None))
     else:
-        on_threads(prepare, chunks(count, size, first), default_threads(), filter_chunk)
-    return state.loglike, report
+        on_threads(prepare, chunks(count, size, done), default_threads(), filter_chunk)
+    if not problem.diffuse:
+        return FilterTotals(loglike, 0 * loglike, report)
+    deviance, cancellation = judge_start(state)
+    report |= Report(warning=_start_warning(problem, state, cancellation))
+    return FilterTotals(loglike - deviance / 2, -deviance / 2, report)

@@ -5,14 +5,14 @@ needs are one sweep, and differences are taken of each innovation before any sum
 standardised innovations e = v/√F, the log-likelihood is −½ Σ (e² + log F + log 2π).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from magnusgen.labelled import name_of
-from magnusgen.parameters import unknown_name
+from magnusgen.parameters import real_array, unknown_name
 from magnusgen.runtime.laws.kalman.filtering import FilterProblem, run_filter
 from magnusgen.runtime.laws.kalman.recursion import FilterOutput
 from magnusgen.runtime.native.arrays import Array
@@ -46,6 +46,7 @@ class Likelihood:
             names = [each.name for each in parameters if "integer" not in each.assumptions]
         else:
             names = _free_names(free, known)
+            problem = _started_by(free, problem, known)
         if not names:
             raise ValueError("nothing is free to fit; name parameters or states in free=")
         columns = np.array([known.index(name) for name in names])
@@ -78,7 +79,7 @@ class Likelihood:
             squares[:] += np.nansum(output.innovation**2 / output.variance, (1, 2))
             count[:] += np.isfinite(output.innovation).sum((1, 2))
 
-        loglike, _ = run_filter(self.at(points), take)
+        loglike = run_filter(self.at(points), take).loglike
         return loglike + (squares - count - count * np.log(squares / count)) / 2
 
     def _around(self, point: Array, moves: Array) -> FilterProblem:
@@ -91,14 +92,16 @@ class Likelihood:
         information = np.zeros((len(point), len(point)))
 
         def take(output: FilterOutput) -> None:
-            residuals, logs = _terms(output)
+            residuals, logs, early = _terms(output)
             d_residuals = _central_differences(residuals)
             d_logs = _central_differences(logs)
+            gradient[:] += _central_differences(early)
             gradient[:] -= d_residuals @ residuals[0] + d_logs.sum(1) / 2
             d_innovations = d_residuals + d_logs * residuals[0] / 2  # over √F
             information[:] += d_innovations @ d_innovations.T + d_logs @ d_logs.T / 2
 
-        loglike, _ = run_filter(self._around(point, np.diag(steps)), take)
+        loglike, of_start, _ = run_filter(self._around(point, np.diag(steps)), take)
+        gradient += _central_differences(of_start)
         return Score(loglike.item(0), gradient / steps, information / np.outer(steps, steps))
 
     def observed_information(self, point: Array, moves: Array) -> Array:
@@ -110,13 +113,17 @@ class Likelihood:
         second_differences = np.zeros(len(all_moves))
 
         def take(output: FilterOutput) -> None:
-            residuals, logs = _terms(output)
+            residuals, logs, early = _terms(output)
             d_residuals = _central_differences(residuals)[:count]
             products[:] += d_residuals @ d_residuals.T
             changes = (residuals - residuals[0]) @ residuals[0] + (logs - logs[0]).sum(1) / 2
+            add_changes(changes - (early - early[0]))
+
+        def add_changes(changes: Array) -> None:
             second_differences[:] += changes[1:].reshape(2, -1).sum(0)
 
-        run_filter(self._around(point, all_moves), take)
+        of_start = run_filter(self._around(point, all_moves), take).of_start
+        add_changes(of_start[0] - of_start)
         along = second_differences[:count]
         mixed = np.zeros((count, count))
         mixed[first, second] = (second_differences[count:] - along[first] - along[second]) / 2
@@ -139,11 +146,41 @@ def _sign(problem: FilterProblem, name: str, column: int) -> int:
     return sign
 
 
-def _terms(output: FilterOutput) -> tuple[Array, Array]:
-    """Return e and log F, with a row for each point."""
+def _terms(output: FilterOutput) -> tuple[Array, Array, Array]:
+    """Return e and log F, with a row for each point.
+
+    Observations at which any point's start is barely determined are left out of those, and their
+    log-likelihood is returned third.
+    """
+    points = len(output.variance)
     residuals = np.nan_to_num(output.innovation / np.sqrt(output.variance), copy=False)
-    points = len(residuals)
-    return residuals.reshape(points, -1), np.log(output.variance).reshape(points, -1)
+    residuals = residuals.reshape(points, -1)
+    logs = np.log(output.variance).reshape(points, -1)
+    early = np.flatnonzero(output.is_early.any(0))
+    of_early = -(residuals[:, early] ** 2 + logs[:, early]).sum(1) / 2
+    residuals[:, early] = 0
+    logs[:, early] = 0
+    return residuals, logs, of_early
+
+
+def _started_by(free: Any, problem: FilterProblem, known: list[str]) -> FilterProblem:
+    """Return the problem with any numbers that a dict for `free` gives as the search's start."""
+    parameters = problem.model.parameters
+    row = np.append(problem.values, problem.z0)
+    for key, value in free.items() if isinstance(free, Mapping) else ():
+        name = name_of(key)
+        if name not in known or value is None or value is True:
+            continue
+        if value is False or np.ndim(value):
+            raise ValueError(
+                f"free gives {name!r} the value {value!r:.40}, and takes no bounds or switches; "
+                "list what is free, and bound a parameter by declaring it positive, or by writing "
+                "it as a bounded function of another"
+            )
+        column = known.index(name)
+        is_state = column >= len(parameters)
+        row[column] = real_array(value, name) if is_state else parameters[column].admit(value)
+    return replace(problem, values=row[None, : len(parameters)], z0=row[None, len(parameters) :])
 
 
 def _central_differences(terms: Array) -> Array:

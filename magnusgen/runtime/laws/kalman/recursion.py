@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.laws.kalman.observations import Observations
-from magnusgen.runtime.laws.kalman.update import (
-    Update,
-    dot,
-    dot_or_zero,
-    innovation_variance,
-    joseph_update,
-    update_with_start,
+from magnusgen.runtime.laws.kalman.augmented import (
+    AugmentedStart,
+    allow_for_start,
+    cancellation,
+    predict_start,
+    tend_start,
 )
+from magnusgen.runtime.laws.kalman.observations import Observations
+from magnusgen.runtime.laws.kalman.states import FilterState
+from magnusgen.runtime.laws.kalman.update import Update, dot, innovation_variance, joseph_update
 from magnusgen.runtime.laws.systems import predict_moments
 from magnusgen.runtime.module.matrices import PackedTransition
 from magnusgen.runtime.native import linalg as la
@@ -25,17 +26,7 @@ from magnusgen.runtime.native.workspace import as_matrix, scratch
 _LOG_TWO_PI = math.log(2 * math.pi)
 _LARGEST_PRODUCT = 1e100  # of variances, which are multiplied so that one logarithm serves many
 _ROUNDING = 1e-7  # of a prediction that is certain; transitions are right to about this
-
-
-class FilterState(NamedTuple):
-    """The law of the state so far, for each row of parameter values."""
-
-    mean: Array
-    cov: Array
-    start_factor: Array  # rows A such that AᵀA is the start's covariance that no data have met yet
-    rank: Array  # how many such rows there are
-    diffuse: bool  # whether that covariance is infinite
-    loglike: Array
+_BARELY_DETERMINED = 1e9  # a cancellation in the start's pivots that spoils single innovations
 
 
 class FilterOutput(NamedTuple):
@@ -43,8 +34,8 @@ class FilterOutput(NamedTuple):
 
     innovation: Array  # NaN unless the observation has a proper law
     variance: Array  # of the innovation
-    mean: Array
-    cov: Array
+    is_early: Array  # 1 while the start is barely determined, so that only sums are accurate
+    states: FilterState
 
 
 @inlined
@@ -72,26 +63,13 @@ def _predict(sized: tuple, step: PackedTransition, mean: Array, cov: Array, prod
 
 
 @kernel
-def _predict_any_size(step: PackedTransition, mean: Array, cov: Array, start_factor: Array) -> None:
-    """Predict as `_predict` does, by BLAS, and carry the rows of the start's factor too."""
+def _predict_any_size(step: PackedTransition, mean: Array, cov: Array) -> None:
+    """Predict as `_predict` does, by BLAS."""
     old_cov = scratch(step.n, step.n)
-    moved = scratch(step.n)
+    old_mean = scratch(step.n)
     la.assign(old_cov, 1.0, cov)
-    la.assign(moved, 1.0, mean)
-    predict_moments(mean, cov, step, moved, old_cov)
-    for j in range(len(start_factor)):
-        for i in range(step.n):
-            moved[i] = dot_or_zero(step.S[i], start_factor[j])
-        la.assign(start_factor[j], 1.0, moved)
-
-
-@kernel
-def _add_start_covariance(cov: Array, start_factor: Array, diffuse: bool) -> None:
-    """cov += AᵀA, or infinity where that is nonzero if the start is diffuse."""
-    for i in range(len(cov)):
-        for j in range(len(cov)):
-            entry = dot_or_zero(start_factor[:, i], start_factor[:, j])
-            cov[i, j] += entry * math.inf if diffuse and entry else entry
+    la.assign(old_mean, 1.0, mean)
+    predict_moments(mean, cov, step, old_mean, old_cov)
 
 
 @inlined
@@ -120,11 +98,12 @@ def kalman_recursion(
     index: Array,
     observations: Observations,
     output: FilterOutput,
+    loglike: Array,
 ) -> int:
     """Filter a chunk of times. Returns the first observation that is impossible, or else −1.
 
-    `index` picks each time's transition, or is −1 for none. Unless `sized` is empty, the start's
-    factor must have no rows left.
+    `index` picks each time's transition, or is −1 for none. Each row's log-likelihood is added to
+    `loglike`. Unless `sized` is empty, no start may be augmented.
     """
     n = len(sized) or state.mean.shape[1]
     m = observations.y.shape[2]
@@ -133,14 +112,18 @@ def kalman_recursion(
     mean = scratch(n)
     product = scratch(n, n)
     update = Update(scratch(n, n), scratch(n), scratch(n))
+    impossible = -1
     for row in range(len(state.mean)):
         _copy_law(sized, mean, update.cov, state.mean[row], state.cov[row])
-        start_factor = state.start_factor[row, : state.rank[row]]
+        start = view(AugmentedStart, state.start)[row]
+        status = state.status[row]
         deviance = 0.0  # −2 × the log-likelihood, but for the logarithm of `determinant`
         determinant = 1.0
         for k in range(len(index)):
             if index[k] >= 0 and is_general:
-                _predict_any_size(steps[row, index[k]], mean, update.cov, start_factor)
+                _predict_any_size(steps[row, index[k]], mean, update.cov)
+                if status.is_augmented:
+                    predict_start(start, steps[row, index[k]].S)
             elif index[k] >= 0:
                 _predict(sized, steps[row, index[k]], mean, update.cov, product)
             for j in range(m):
@@ -148,39 +131,43 @@ def kalman_recursion(
                 y = observations.y[_at(observations.y, row, k, j)]
                 r = observations.r[_at(observations.r, row, k, j)]
                 innovation = y - dot(sized, h, mean, 0.0)
-                variance = 0.0
-                is_proper = True
-                if is_general and len(start_factor) and not math.isnan(y):
-                    variance = update_with_start(update, start_factor, state.diffuse, h, r)
-                    if variance:
-                        start_factor = start_factor[:-1]
-                        is_proper = not state.diffuse
-                if not variance and not math.isnan(y):
-                    variance = innovation_variance(sized, update, h, r)
-                    if variance:
-                        for i in range(n):
-                            update.gain[i] = update.cross_cov[i] / variance
-                        joseph_update(sized, update, h, r)
-                    elif not _is_rounding(sized, innovation, h, mean):
-                        return k * m + j
+                variance = 0.0 if math.isnan(y) else innovation_variance(sized, update, h, r)
+                is_early = False
                 if variance:
                     for i in range(n):
+                        update.gain[i] = update.cross_cov[i] / variance
                         mean[i] += update.gain[i] * innovation
-                    square = innovation * innovation / variance if is_proper else 0.0
+                    joseph_update(sized, update, h, r)
+                if is_general and status.is_augmented and not math.isnan(y):
+                    innovation, variance = allow_for_start(
+                        start, mean, h, update.gain, innovation, variance
+                    )
+                    is_early = math.isnan(innovation) or cancellation(start) > _BARELY_DETERMINED
+                    tend_start(start, status, mean, update.cov)
+                if variance:
+                    square = (
+                        0.0
+                        if is_early and math.isnan(innovation)
+                        else innovation * innovation / variance
+                    )
                     deviance += _LOG_TWO_PI + square
                     if 1 / _LARGEST_PRODUCT < determinant * variance < _LARGEST_PRODUCT:
                         determinant *= variance
                     else:
                         deviance = deviance + math.log(determinant) + math.log(variance)
                         determinant = 1.0
+                elif impossible < 0 and not _is_rounding(sized, innovation, h, mean):
+                    impossible = k * m + j
                 if output.variance.shape[1]:
-                    output.innovation[row, k, j] = innovation if variance and is_proper else np.nan
+                    output.innovation[row, k, j] = innovation if variance else np.nan
                     output.variance[row, k, j] = variance or 1.0
-            if output.mean.shape[1]:
-                _copy_law(sized, output.mean[row, k], output.cov[row, k], mean, update.cov)
-                if is_general and len(start_factor):
-                    _add_start_covariance(output.cov[row, k], start_factor, state.diffuse)
+                    output.is_early[row, k, j] = is_early
+            kept = output.states
+            if kept.mean.shape[1]:
+                _copy_law(sized, kept.mean[row, k], kept.cov[row, k], mean, update.cov)
+                if is_general and status.is_augmented:
+                    la.assign(kept.start[row, k], 1.0, start.values)
+                    kept.status[row, k].is_augmented = 1
         _copy_law(sized, state.mean[row], state.cov[row], mean, update.cov)
-        state.rank[row] = len(start_factor)
-        state.loglike[row] -= 0.5 * (deviance + math.log(determinant))
-    return -1
+        loglike[row] -= 0.5 * (deviance + math.log(determinant))
+    return impossible

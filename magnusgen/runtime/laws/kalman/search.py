@@ -40,6 +40,7 @@ _TRUST_REGION = {"initial_trust_radius": 0.7, "max_trust_radius": 2}
 
 _OTHER_STARTS = 64  # that are looked at,
 _RETRIES = 6  # and that may be climbed from
+_DECADES = (1, 4, 10)  # by which those are off; the wider ones only while the fit is in doubt
 
 _REFUSALS = (IntegrationError, ModelError, FloatingPointError)
 _Tick = Callable[[float], object]
@@ -200,12 +201,13 @@ def _optimum(likelihood: Likelihood, iterate: _Iterate, cov: Array | None) -> Op
         )
     if tied.any():
         messages.append(
-            f"the data cannot separate {listed(tied)}; fix one of them, or measure more"
+            f"the data cannot separate {listed(tied)}; fix one of them, or measure more, "
+            "or if the search started orders of magnitude off, start it at the data's scale"
         )
     if idle.any():
         messages.append(
             f"the likelihood does not depend on {listed(idle)} here, as at a bound of 0 or ∞; "
-            "leave that out of free=, or start elsewhere"
+            "leave that out of free=, or start at the data's scale"
         )
     return Optimum(iterate.point, iterate.score.loglike, cov, converged, messages)
 
@@ -230,12 +232,13 @@ def _local_maximum(likelihood: Likelihood, point: Array, tick: _Tick) -> Optimum
     return _optimum(likelihood, iterate, cov)
 
 
-def _other_starts(likelihood: Likelihood) -> tuple[Array, Array]:
-    """Return starts up to tenfold off, and their concentrated log-likelihoods, the best first."""
+def _other_starts(likelihood: Likelihood, decades: int) -> tuple[Array, Array]:
+    """Return starts up to that far off, and their concentrated log-likelihoods, the best first."""
     from scipy.stats import qmc
 
     start = likelihood.start
-    factors = 10 ** (2 * qmc.Sobol(len(start), scramble=False).random(_OTHER_STARTS) - 1)
+    shares = 2 * qmc.Sobol(len(start), scramble=False).random(_OTHER_STARTS) - 1
+    factors = 10 ** (decades * shares)
     points = np.where(likelihood.signs, start + np.log(factors), start * factors)
 
     def rated(some: Array) -> Array:
@@ -254,12 +257,16 @@ def _other_starts(likelihood: Likelihood) -> tuple[Array, Array]:
 def maximise(likelihood: Likelihood, tick: _Tick) -> Optimum:
     """Climb from the given start; and from others, if that ends in doubt or below their rating."""
     best = _local_maximum(likelihood, likelihood.start, tick)
-    points, ratings = _other_starts(likelihood)
-    for point, rating in zip(points[:_RETRIES], ratings, strict=False):
-        if not best.warnings and rating <= best.loglike + 1:
+    for decades in _DECADES:
+        points, ratings = _other_starts(likelihood, decades)
+        for point, rating in zip(points[:_RETRIES], ratings, strict=False):
+            tries_anyway = best.warnings and decades == _DECADES[0]
+            if rating <= best.loglike + 1 and not tries_anyway:
+                break
+            with suppress(*_REFUSALS):
+                other = _local_maximum(likelihood, point, tick)
+                if other.loglike > best.loglike + 10 * _CONVERGED_RISE:
+                    best = other
+        if not best.warnings:
             break
-        with suppress(*_REFUSALS):
-            other = _local_maximum(likelihood, point, tick)
-            if other.loglike > best.loglike + 10 * _CONVERGED_RISE:
-                best = other
     return best

@@ -7,15 +7,12 @@ compiler then knows the size and writes the loops out.
 import math
 from typing import NamedTuple
 
-from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.jit import inlined, kernel
-from magnusgen.runtime.native.linalg import EPS, TINY
+from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.native.operations import fma
-from magnusgen.runtime.native.workspace import scratch
 
-_CANCELLED = 1e-9  # What is left of a sum, below this share of its terms, is their errors.
-_ROTATION_ROUNDING = 1e-13  # What a rotation leaves of an entry, below this share, is round-off.
+CANCELLED = 16 * EPS  # What is left of a sum, below this share of its terms, is their round-off.
 
 
 class Update(NamedTuple):
@@ -32,6 +29,12 @@ def dot(sized: tuple, x: Array, y: Array, start: float) -> float:
     for i in range(len(sized) or len(x)):
         start = fma(x[i], y[i], start)
     return start
+
+
+@inlined
+def difference_or_zero(x: float, y: float) -> float:
+    """Return x − y, or 0 if that is only their round-off."""
+    return 0.0 if abs(x - y) <= CANCELLED * abs(x) else x - y
 
 
 @inlined
@@ -71,56 +74,13 @@ def joseph_update(sized: tuple, update: Update, h: Array, r: float) -> None:
 
 
 @kernel
-def dot_or_zero(x: Array, y: Array) -> float:
-    """Return x·y, or 0 if its terms cancel."""
-    total = 0.0
-    terms = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
-        terms += abs(x[i] * y[i])
-    return 0.0 if abs(total) <= _CANCELLED * terms else total
-
-
-@kernel
 def givens_rotation(kept: Array, cleared: Array, a: float, b: float) -> float:
     """Rotate two rows by the angle that takes (a, b) to (length, 0), and return that length."""
     length = math.hypot(a, b)
     cosine = a / length
     sine = b / length
     for i in range(len(kept)):
-        x = cosine * cleared[i]
-        y = sine * kept[i]
+        rest = difference_or_zero(cosine * cleared[i], sine * kept[i])
         kept[i] = cosine * kept[i] + sine * cleared[i]
-        cleared[i] = 0.0 if abs(x - y) <= _ROTATION_ROUNDING * abs(x) else x - y
+        cleared[i] = rest
     return length
-
-
-@kernel
-def update_with_start(update: Update, factor: Array, diffuse: bool, h: Array, r: float) -> float:
-    """Update where the covariance has the further part AᵀA, which is infinite if diffuse.
-
-    The rows of A, `factor`, are rotated until y depends on the last alone, which is then used up,
-    so a wide start costs no digits. Returns F, or its diffuse part; or 0 if y depends on no row.
-    """
-    n = len(h)
-    last = factor[len(factor) - 1]
-    loading = dot_or_zero(last, h)
-    for j in range(len(factor) - 1):
-        other = dot_or_zero(factor[j], h)
-        if other:
-            loading = givens_rotation(last, factor[j], loading, other)
-    if loading**2 < TINY:
-        return 0.0
-    finite_weight = 0.0 if diffuse else 1.0
-    remainder = scratch(n)  # what is left of the last row
-    finite_variance = innovation_variance((), update, h, r)
-    variance = finite_weight * finite_variance + loading**2
-    for i in range(n):
-        cross_cov = update.cross_cov[i]
-        update.gain[i] = (finite_weight * cross_cov + loading * last[i]) / variance
-        remainder[i] = finite_weight * (finite_variance * last[i] - loading * cross_cov) / variance
-    joseph_update((), update, h, r)
-    for i in range(n):
-        la.add(update.cov[i], remainder[i], remainder)
-    la.clear(last)
-    return variance

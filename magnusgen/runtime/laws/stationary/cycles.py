@@ -29,6 +29,8 @@ WHOLE_PERIOD = np.array([0.0, 1.0])
 _TESTED_SHARES = (0.113, 0.382, 0.577, 0.859)
 _EVEN_TIMES = 16
 _TESTED_PERIODS = (1, 7)
+_LATER_PERIODS = (1, 2, 3, 7, 31, 127, 1021, 8191)  # where something is known to drift
+_MOST_TABLE_PERIODS = 1000  # that are tested, spread over a table's span
 _REPEAT_TOLERANCE = 1e-9  # of each coefficient's largest size
 _MULTIPLE_TOLERANCE = 1e-12
 
@@ -98,7 +100,34 @@ def _no_period_error(cycle: Cycle, dependence: TimeDependence, row: int, scope: 
     )
 
 
-def _require_repeats(cycle: Cycle, period: float, scope: int) -> None:
+def _tested_counts(model: Model, period: float, drifts: bool) -> list[int]:
+    """Return after how many periods to compare the coefficients with those of the first."""
+    if model.tables:
+        last = int(min(end for _, _, end in model.tables) / period) - 1
+        spread = np.linspace(1, max(last, 1), _MOST_TABLE_PERIODS).astype(int)
+        return np.unique(spread).tolist()
+    return list(_LATER_PERIODS if drifts and not model.other_tables else _TESTED_PERIODS)
+
+
+def _require_features_repeat(cycle: Cycle, period: float, times: Array) -> None:
+    """Refuse a pulse or a ramp at any distance, which shows in the argument of its function."""
+    model = cycle.model
+    kinds = np.repeat(list(model.features), list(model.features.values()))
+    p = model.vector(cycle.values[0])
+    values = np.zeros((2, len(times), len(kinds)))
+    for (later, k), t in np.ndenumerate(np.array([times, times + period])):
+        model.routine["features"](t, p, values[later, k])
+    first, second = np.nan_to_num(
+        values[..., ~np.isin(kinds, ["phase", "stair"])], posinf=0, neginf=0
+    )
+    if (np.abs(second - first) > _REPEAT_TOLERANCE * np.abs(first).max(0)).any():
+        raise ModelError(
+            f"period = {period:.9g} is not one: the coefficients hold a pulse, a ramp or a switch "
+            "that does not repeat; leave that out, or follow the system with moments"
+        )
+
+
+def _require_repeats(cycle: Cycle, period: float, scope: int, drifts: bool) -> None:
     """Compare the coefficients in every piece of a period with those some periods later."""
     model = cycle.model
     ends, _ = all_pieces(model, model.vector(cycle.values[0]), 0.0, period)
@@ -108,9 +137,10 @@ def _require_repeats(cycle: Cycle, period: float, scope: int) -> None:
     )
     rows = (scope + 1) * model.n  # of a generator's values: L, then D, then f
     first = cycle.generators(times).values[0, :, :rows]
-    for count in _TESTED_PERIODS:
+    for count in _tested_counts(model, period, drifts):
         change = np.abs(cycle.generators(times + count * period).values[0, :, :rows] - first)
-        differs = (change > _REPEAT_TOLERANCE * np.abs(first).max(0)).any((1, 2))
+        tolerance = _REPEAT_TOLERANCE * max(count / _TESTED_PERIODS[-1], 1)
+        differs = (change > tolerance * np.abs(first).max(0)).any((1, 2))
         if differs.any():
             t = times[differs.argmax()]
             raise ModelError(
@@ -118,6 +148,8 @@ def _require_repeats(cycle: Cycle, period: float, scope: int) -> None:
                 f"{t:.6g} and {t + count * period:.6g}; give it with all its digits, "
                 "or leave it out"
             )
+    if drifts and model.features:
+        _require_features_repeat(cycle, period, times[-_EVEN_TIMES:])
 
 
 def find_cycle(model: Model, values: Array, given: Array | None, rtol: float, scope: int) -> Cycle:
@@ -136,11 +168,23 @@ def find_cycle(model: Model, values: Array, given: Array | None, rtol: float, sc
         is_constant = periods == np.inf  # Any length is then a period.
         if is_constant.all():
             return cycle
-        return replace(cycle, periods=np.where(is_constant, 1.0, periods))
+        return replace(cycle, periods=np.where(is_constant, periods.min(), periods))
     counts = given / periods
     is_multiple = np.abs(counts - np.round(counts)) <= _MULTIPLE_TOLERANCE * counts
     for row in np.flatnonzero(~is_multiple).tolist():
         if np.isfinite(dependence.switches[row]).any():
             raise _no_period_error(cycle, dependence, row, scope)
-        _require_repeats(cycle.take([row]), float(given[row]), scope)
+        _require_repeats(cycle.take([row]), float(given[row]), scope, dependence.drifting[row])
     return replace(cycle, periods=given)
+
+
+def shortest_cycle(cycle: Cycle, scope: int) -> Cycle:
+    """Return the cycle of that much of the model alone, which may be far shorter, or constant."""
+    if cycle.periods is None:
+        return cycle
+    dependence = time_dependence(cycle.model, cycle.values, np.zeros(len(cycle.values)), scope)
+    own = np.where(np.isfinite(dependence.switches).any(1), np.nan, dependence.periods())
+    if (own == np.inf).all():
+        return replace(cycle, periods=None)
+    periods = np.fmin(own, cycle.periods)
+    return replace(cycle, periods=np.where(own == np.inf, periods.min(), periods))

@@ -6,8 +6,8 @@ import numpy as np
 
 from magnusgen.runtime.laws.stationary.cycles import WHOLE_PERIOD, Cycle
 from magnusgen.runtime.laws.stationary.eigenvalues import eigenvalues_of, log_eigenvalues_of_product
+from magnusgen.runtime.laws.stationary.margins import eigenvalues_with_errors, growth_rates
 from magnusgen.runtime.native.arrays import Array
-from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.transitions.report import Report
 
 # A period is cut into factors until none has eigenvalues further apart than this ratio, or until
@@ -24,10 +24,11 @@ _LOG_UNDERFLOW = -600
 
 _MARGINAL_RTOL = 1e-13  # for a period whose multipliers are too near the unit circle to tell
 _MARGINAL = 1e-12  # times the condition: the log-multipliers that count as 0
-_REPEATED = (
-    1e-6  # Round-off splits a defective pair by about √ε, and eigenvalues this near are one.
-)
-_RANK_TOLERANCE = 1e-5
+_REPEATED = 1e-6  # Multipliers this near each other are one, as are those within their errors.
+
+# The singular values that count as 0, in a monodromy and in a constant L.
+_MONODROMY_RANK_TOLERANCE = 1e-5
+_DRIFT_RANK_TOLERANCE = 1e-11
 
 _TOO_STIFF = (
     "some modes decay too far in a period for their exponents to be found, so only those of the "
@@ -62,7 +63,7 @@ def _log_multipliers_by_factors(cycle: Cycle, t0: float, count: int) -> tuple[Ar
     return np.log(eigenvalues_of(cycle.across(WHOLE_PERIOD, t0).transitions.S[:, 0])), False
 
 
-def _is_defective(matrix: Array, repeated: Array, sizes: Array) -> bool:
+def _is_defective(matrix: Array, repeated: Array, sizes: Array, tolerance: float) -> bool:
     """Return whether these eigenvalues, which are all but equal, lack eigenvectors.
 
     `sizes` are those of the terms from which each entry was formed.
@@ -71,7 +72,7 @@ def _is_defective(matrix: Array, repeated: Array, sizes: Array) -> bool:
     rest[np.abs(rest) < _REPEATED * sizes] = 0
     for axis in (0, 1):
         rest /= np.abs(rest).max(axis, keepdims=True).clip(1e-300)
-    return bool(np.linalg.matrix_rank(rest, _RANK_TOLERANCE) > len(matrix) - len(repeated))
+    return bool(np.linalg.matrix_rank(rest, tolerance) > len(matrix) - len(repeated))
 
 
 def _close_pairs(values: Array, marginal: Array, distance: Array | float) -> Array:
@@ -87,14 +88,13 @@ def _fastest_growth_first(exponents: Array) -> Array:
 def _of_constant_system(cycle: Cycle) -> Stability:
     """Judge by the eigenvalues of L."""
     drift = cycle.generators(np.zeros(1)).L[:, 0]
-    exponents = eigenvalues_of(drift)
-    rounding = 64 * EPS * np.abs(exponents).max(1, keepdims=True)
-    stable = (exponents.real <= rounding).all(1)
-    near = _close_pairs(
-        exponents, np.abs(exponents.real) <= rounding, rounding[..., None] / _REPEATED
-    )
+    exponents, errors = growth_rates(drift)
+    stable: Any = (exponents.real <= errors).all(1)
+    marginal = np.abs(exponents.real) <= errors
+    near = _close_pairs(exponents, marginal, errors[:, :, None] + errors[:, None, :])
     for row, i in np.argwhere(near.sum(2) > 1):
-        if _is_defective(drift[row], exponents[row, near[row, i]], np.abs(drift[row])):
+        repeated = exponents[row, near[row, i]]
+        if _is_defective(drift[row], repeated, np.abs(drift[row]), _DRIFT_RANK_TOLERANCE):
             stable[row] = False
     return Stability(None, _fastest_growth_first(exponents), stable, Report())
 
@@ -105,13 +105,18 @@ def _is_bounded(cycle: Cycle, t0: float, monodromy: Array, logs: Array, rounding
     stable: Any = (logs.real <= rounding).all(1)
     marginal = np.abs(logs.real) <= rounding
     rows = np.flatnonzero(stable & (marginal.sum(1) > 1))
-    near = _close_pairs(np.exp(logs[rows]), marginal[rows], _REPEATED)
+    multipliers, errors = eigenvalues_with_errors(monodromy[rows], rounding[rows] / 100)
+    on_circle = np.abs(np.abs(multipliers) - 1) <= np.maximum(rounding[rows], errors)
+    distance = np.maximum(errors[:, :, None] + errors[:, None, :], _REPEATED)
+    near = _close_pairs(multipliers, on_circle, distance)
     for k, i in np.argwhere(near.sum(2) > 1):
         row = rows[k]
         # An entry of the monodromy has cancelled if it was far larger earlier in the period.
         ends = t0 + cycle.periods[row] * np.array([0.13, 0.38, 1])
         sizes = np.abs(cycle.take([row]).between(np.full(3, t0), ends).transitions.S[0]).max(0)
-        if _is_defective(monodromy[row], np.exp(logs[row, near[k, i]]), sizes):
+        if _is_defective(
+            monodromy[row], multipliers[k, near[k, i]], sizes, _MONODROMY_RANK_TOLERANCE
+        ):
             stable[row] = False
     return stable
 

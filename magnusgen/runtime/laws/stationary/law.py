@@ -9,7 +9,9 @@ from magnusgen.errors import IntegrationError
 from magnusgen.runtime.arguments.scalars import TIGHTEST_RTOL
 from magnusgen.runtime.laws.stationary.cycles import WHOLE_PERIOD, Cycle
 from magnusgen.runtime.laws.stationary.eigenvalues import eigenvalues_of
+from magnusgen.runtime.laws.stationary.margins import growth_rates
 from magnusgen.runtime.laws.systems import propagate
+from magnusgen.runtime.module.failures import noise_at
 from magnusgen.runtime.module.matrices import PackedTransition
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.linalg import EPS
@@ -70,8 +72,9 @@ def _of_constant_system(cycle: Cycle) -> StationaryLaw:
     """Solve L m + f = 0 and L P + P Lᵀ + D = 0."""
     generator = cycle.generators(np.zeros(1))[:, 0]
     drift = generator.L
-    rates = eigenvalues_of(drift)
-    _require_decay(cycle, rates.real.max(1), 16 * EPS * np.abs(rates).max(1))
+    rates, errors = growth_rates(drift)
+    slowest = np.arange(len(drift)), (rates.real + errors).argmax(1)
+    _require_decay(cycle, rates.real[slowest], errors[slowest])
     solve_lyapunov = _lyapunov_solver(drift)
     mean = np.zeros_like(generator.f)
     cov = np.zeros_like(drift)
@@ -126,7 +129,14 @@ def stationary_law(cycle: Cycle) -> StationaryLaw:
             f"the slowest mode loses only {decay[errors.argmax()]:.1g} of itself in a period, so "
             f"rounding may put the stationary law off by {errors.max():.1g}"
         )
-    return StationaryLaw(*_fixed_point(transitions[:, 0]), Report(kernels, warning), rtol)
+    mean, cov = _fixed_point(transitions[:, 0])
+    if (
+        cycle.model.noise == "C" and cycle.model.jumps
+    ):  # That is exact, even if C jumps within rounding of an end.
+        cov = np.array(
+            [noise_at(cycle.model, cycle.model.vector(row), 0.0) for row in cycle.values]
+        )
+    return StationaryLaw(mean, cov, Report(kernels, warning), rtol)
 
 
 def stationary_law_at(cycle: Cycle, times: Array) -> StationaryLaw:

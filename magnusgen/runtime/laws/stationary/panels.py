@@ -8,6 +8,7 @@ from numpy.polynomial import legendre
 from magnusgen.errors import IntegrationError
 from magnusgen.runtime.laws.stationary.cycles import Cycle
 from magnusgen.runtime.laws.stationary.eigenvalues import eigenvalues_of
+from magnusgen.runtime.module.failures import noise_at
 from magnusgen.runtime.module.matrices import PackedTransition
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.plan.piece_lists import all_pieces
@@ -20,6 +21,7 @@ _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * PERIOD_NODES - 1, len(PERIOD
 
 _LONGEST_SCALED = 3.0  # a panel's length times the fastest rate, which 16 nodes resolve to 1e-13
 _SHORTEST_SHARE = 1e-9  # of the period
+_JUMP_WIDTH = 1e-14  # of the period: the rounding of the time of a jump
 _MOST_FLOATS = 2**18  # panels times n²
 _LOOSEST_RTOL = 1e-12  # of the transitions to the nodes, whose errors interpolation amplifies
 
@@ -31,6 +33,7 @@ class PeriodPanels(NamedTuple):
     whole: PackedTransition  # over each panel
     to_nodes: PackedTransition  # from each one's start
     D: Array  # at the nodes
+    bursts: Array  # the covariance that a jump of C adds at each one's start
 
     @property
     def lengths(self) -> Array:
@@ -55,6 +58,22 @@ def _is_unresolved(values: Array, tolerance: float) -> Array:
     """Say for each panel whether some entry's last Legendre terms exceed the tolerance."""
     tail = np.abs(np.einsum("kj,pj...->pk...", _TO_LEGENDRE[-2:], values)).sum(1)
     return (tail > tolerance * np.abs(values).max((0, 1))).any((1, 2))
+
+
+def _bursts(cycle: Cycle, edges: Array) -> Array:
+    """Return the jump of C at the start of each panel. The first follows the last one's end."""
+    model = cycle.model
+    jumps = np.zeros((len(edges) - 1, model.n, model.n))
+    if model.noise != "C" or model.constant_noise or not model.jumps:
+        return jumps
+    p = model.vector(cycle.values[0])
+    near = _JUMP_WIDTH * edges[-1]
+    previous = -np.inf
+    for k, t in enumerate(edges[:-1].tolist()):
+        if t - previous > 2 * near and edges[-1] - t > 2 * near:  # Else it is the same jump.
+            jumps[k] = noise_at(model, p, t + near) - noise_at(model, p, (t - near) % edges[-1])
+            previous = t
+    return jumps
 
 
 def period_panels(cycle: Cycle, rtol: float, longest: float = np.inf) -> PeriodPanels:
@@ -89,4 +108,4 @@ def period_panels(cycle: Cycle, rtol: float, longest: float = np.inf) -> PeriodP
     answer = cycle.between(edges[:-1].repeat(ends.shape[1]), ends.ravel(), min(rtol, _LOOSEST_RTOL))
     values = answer.transitions.values
     steps = PackedTransition(values.reshape(*ends.shape, *values.shape[2:]))
-    return PeriodPanels(edges, steps[:, -1], steps[:, :-1], noise)
+    return PeriodPanels(edges, steps[:, -1], steps[:, :-1], noise, _bursts(cycle, edges))

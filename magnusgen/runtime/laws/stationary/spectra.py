@@ -83,6 +83,8 @@ def _period_average(panels: PeriodPanels, omega: Array) -> Array:
         quadrature_weights = panels.lengths[k] * PERIOD_INTEGRALS[-1]
         weighted = response @ (panels.D[k] * quadrature_weights[:, None, None])
         total += side_by_side(weighted) @ side_by_side(response).conj().mT
+        if panels.bursts[k].any():  # At the last node, which is the panel's start, K is H.
+            total += values[:, -1] @ panels.bursts[k] @ values[:, -1].conj().mT
     return total / panels.edges[-1]
 
 

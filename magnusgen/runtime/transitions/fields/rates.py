@@ -16,6 +16,7 @@ from magnusgen.runtime.native.intrinsics import call_at
 from magnusgen.runtime.native.jit import entry
 from magnusgen.runtime.native.records import by_reference
 from magnusgen.runtime.native.workspace import scratch
+from magnusgen.runtime.plan.continuity import require_continuity
 from magnusgen.runtime.plan.piece_lists import all_pieces
 from magnusgen.runtime.plan.pieces import JUMP, SINGULAR, link_pieces
 from magnusgen.runtime.transitions.fixed.integrals import basis_integrals
@@ -178,6 +179,7 @@ class ModeRates:
 
     def require_balance(self, start: float, end: float) -> None:
         """Refuse a run on which the coefficients have a pole, or on which no noise keeps C."""
+        require_continuity(self.model, self.p, start, end)
         ends, kinds = all_pieces(self.model, self.p, start, end)
         starts = np.append(start, ends[:-1])
         middles = ((starts + ends) / 2)[kinds != SINGULAR]
