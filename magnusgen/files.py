@@ -1,5 +1,6 @@
 """The folders that magnusgen uses, and writes that are never seen half done."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,14 +24,27 @@ def template_folder() -> Path:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` if the block ends well."""
+def replacing(path: Path, is_precious: bool = False) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` if the block ends well.
+
+    If `path` then cannot be replaced, precious content is kept beside it, and the error says where.
+    """
     path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{os.urandom(8).hex()}.tmp")
     try:
         yield scratch
-        os.replace(scratch, path)
+        try:
+            os.replace(scratch, path)
+        except OSError as error:
+            if not is_precious:
+                raise
+            numbered = (path.with_stem(f"{path.stem}-{i}") for i in itertools.count(2))
+            spare = scratch.rename(next(x for x in numbered if not x.exists()))
+            raise OSError(
+                f"{path} cannot be replaced ({error.strerror or error}), as when another program "
+                f"has it open; the result is in {spare}"
+            ) from error
     finally:
         scratch.unlink(missing_ok=True)
 

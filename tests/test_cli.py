@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import re
 import sys
 
@@ -11,7 +12,7 @@ import pytest
 import magnusgen as mg
 import oscillator
 from magnusgen.cli.main import main
-from reference import ROOT, run_python
+from reference import ROOT, run_python, start_python
 
 OSCILLATOR = ROOT / "examples" / "oscillator.py"
 DECAY = (
@@ -167,3 +168,34 @@ def test_stability_and_spectra_are_saved_as_tables(command, tmp_path):
     assert names == ["f", "x", "x_dot"] and np.allclose(x, 2e-4 * response, 1e-6, 0)
     assert abs(f[x.argmax()] - 0.5) < 1e-4
     assert "unstable at q = 1" in command("spectrum", trap, "-p", "q=0.3,1", fails=True)
+
+
+def test_a_result_is_kept_if_its_file_cannot_be_replaced(command, tmp_path, monkeypatch):
+    replace = os.replace
+
+    def refuse(source, target):
+        if str(target).endswith("open.csv"):
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", refuse)
+    said = command("run", OSCILLATOR, "--paths", 2, "--out", "open.csv", fails=True)
+    assert "open-2.csv" in said and len((tmp_path / "open-2.csv").read_text().splitlines()) == 403
+
+
+def test_a_run_starts_at_t0(command, tmp_path):
+    (tmp_path / "decay.py").write_text(DECAY + "t0 = -2\n", "utf-8")
+    for flags, start in (([], -2), (["--t0", -1], -1)):
+        command("run", "decay.py", "--paths", 1, "-o", "r.npz", *flags)
+        assert np.allclose(np.load("r.npz")["z"].ravel(), np.exp([start, start - 1]))
+
+
+def test_help_prints_in_a_code_page_without_accents():
+    code = "from magnusgen.cli.main import main; main(['run', '--help'])"
+    assert "degrees" in run_python(code, PYTHONIOENCODING="cp1251")
+
+
+def test_numba_switched_off_is_named():
+    code = f"from magnusgen.cli.main import main; main(['run', {str(OSCILLATOR)!r}])"
+    _, said = start_python(code, NUMBA_DISABLE_JIT=1).communicate()
+    assert "unset NUMBA_DISABLE_JIT" in said and said.count("\n") == 1

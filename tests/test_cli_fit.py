@@ -120,3 +120,10 @@ def test_estimates_and_states_are_saved(fit, tmp_path):
         last = list(csv.DictReader(file))[-1]
     assert np.allclose([float(last["gain"]), float(last["x"])], [GAIN, 35 * GAIN])
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("line", "flags"), [("t0 = 0", []), ("t0 = 1", ["--t0", "0"])])
+def test_a_known_start_may_come_before_the_first_reading(fit, tmp_path, line, flags):
+    (tmp_path / "model.py").write_text(MODEL.replace('mg.table(name="P_in")', "2") + line, "utf-8")
+    assert fit(text([ROWS[0], *ROWS[2:]]), "-o", "fit.npz", *flags)[0] == 0
+    assert np.allclose(np.load("fit.npz")["estimates"], GAIN)

@@ -47,8 +47,8 @@ def dense_loglike(drift, noise, gain, times, y, yerr):
     """With a stationary covariance, which the unknown start absorbs."""
     stationary = linalg.solve_continuous_lyapunov(drift, -noise @ noise.T)
     design = np.array([gain @ linalg.expm(drift * (s - times[0])) for s in times])
-    lags = np.abs(times[:, None] - times)
-    cov = gain @ linalg.expm(drift * lags[..., None, None]) @ stationary @ gain
+    lags, index = np.unique(np.abs(times[:, None] - times), return_inverse=True)
+    cov = (gain @ linalg.expm(drift * lags[:, None, None]) @ stationary @ gain)[index]
     return least_squares(y, design, cov + np.diag(np.broadcast_to(yerr, len(y)) ** 2))
 
 
@@ -107,7 +107,7 @@ def test_a_mode_that_is_never_observed_adds_nothing(hidden_rate, yerr, seed):
     random = np.random.default_rng(seed)
     turn = np.linalg.qr(random.normal(size=(3, 3)))[0]
     seen = np.array([[-0.3, 1], [-1, -0.5]])
-    times, y = np.cumsum(random.uniform(0.1, 0.5, 200)), random.normal(size=200)
+    times, y = np.cumsum(random.integers(1, 5, 200)) / 8, random.normal(size=200)
     drift = turn @ linalg.block_diag(seen, hidden_rate) @ turn.T
     found = run("filter", drift, turn, turn[:, 0], times, y, yerr)
     assert_allclose(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
-from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg import eigh, solve_continuous_lyapunov
 from sympy.physics import mechanics
 
 import magnusgen as mg
@@ -170,5 +170,145 @@ def test_complex_coefficients_beside_a_real_unknown():
     ],
 )
 def test_what_cannot_be_taken_is_named(laws, options, words):
+    with pytest.raises(mg.ModelError, match=words):
+        mg.equations(laws, **options)
+
+
+def beam(elements):
+    """The mass and stiffness of a micro-cantilever, in SI units."""
+    h = 2e-4 / elements
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    inertia = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    bending = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    mass, stiffness = np.zeros((2, 2 * elements + 2, 2 * elements + 2))
+    for i in range(0, 2 * elements, 2):
+        mass[i : i + 4, i : i + 4] += 1.4e-7 * h / 420 * units * inertia
+        stiffness[i : i + 4, i : i + 4] += 3.4e-12 / h**3 * units * bending
+    return mass[2:, 2:], stiffness[2:, 2:]
+
+
+@pytest.mark.parametrize(("elements", "density"), [(2, 1), (6, 1), (3, gamma / 3)], ids=str)
+def test_a_mass_matrix_of_floats_and_symbols(elements, density):
+    mass, stiffness = beam(elements)
+    q = sp.Matrix([sp.Function(f"q{i}")(t) for i in range(len(mass))])
+    tip = np.diag(np.arange(len(mass)) == len(mass) - 2).astype(int)
+    inertia = density * sp.Matrix(mass) + m * sp.Matrix(tip)
+    laws = inertia * q.diff(t, 2) + sp.Matrix(stiffness) * q
+    found = mg.build(mg.equations(laws, params={m: 1e-12, gamma: 3})).floquet()
+    expected = np.sqrt(eigh(stiffness, mass + 1e-12 * tip)[0])
+    assert_allclose(np.sort(np.abs(found.exponents))[::2], expected, rtol=1e-7)
+    assert found.stable
+
+
+def test_a_frame_of_floats_and_symbols():
+    frame = sp.Matrix(beam(2)[0]) + sp.diag(0, 0, m, 0)
+    moved = mg.System(-np.diag([1, 2, 3, 4])).transform(frame, params={m: 1e-12})
+    assert_allclose(np.sort(mg.build(moved).floquet().exponents.real), [-4, -3, -2, -1], 1e-9)
+
+
+def test_a_mass_matrix_that_is_singular_to_rounding_is_refused():
+    mass = sp.Matrix([[0.1, 0.1 * 3], [1, 3]]) * (2 + sp.sin(t))
+    with pytest.raises(mg.ModelError, match="singular"):
+        mg.equations(mass * sp.Matrix([x, y]).diff(t) + sp.Matrix([x, y]))
+
+
+def test_a_user_s_names_do_not_merge_with_ours():
+    other, p = sp.Function("x_dot")(t), sp.Symbol("x_dot", real=True)
+    assert (
+        sp.Matrix([[-1, 2], [-1, 0]])
+        == mg.equations([Eq(x.diff(t), 2 * other - x), Eq(other.diff(t), -x)]).L
+    )
+    system = mg.equations(Eq(x.diff(t), -p * x), params={p: 3}, outputs={"y": x + p})
+    assert system.outputs["y"] == system.states[0] + p and sp.Matrix([-p]) == system.L
+    g, loss = sp.Symbol("g"), sp.Symbol("g_re", real=True)
+    clashes = [
+        ([Eq(x.diff(t, 2), other), Eq(other.diff(t), -x)], {}, "x_dot"),
+        ([Eq(a.diff(t), -a), sp.Function("a_re")(t).diff(t)], {}, "a_re"),
+        (Eq(a.diff(t), (g - loss) * a), {"params": {g: 2j, loss: 5}}, "g_re"),
+        (Eq(a.diff(t), -a), {"observables": {"y": a, "y_im": 1}}, "y_im"),
+    ]
+    for laws, options, name in clashes:
+        with pytest.raises(mg.ModelError, match=f"'{name}'.*rename"):
+            mg.equations(laws, **options)
+
+
+@pytest.mark.parametrize("kind", ["C", "Q", "QQT"])
+def test_a_complex_parameter_may_stand_in_any_option(kind):
+    g = sp.Symbol("g")
+    noise = {kind: [[g * sp.conjugate(g), 0], [0, sp.re(g)]]}
+    options = {"params": {g: 3 + 4j}, "outputs": {"y": sp.re(a)}, "R": abs(g) ** 2}
+    system = mg.equations(Eq(a.diff(t), -a), **options, **noise)
+    assert_allclose(numbers(system.R, system), [[25]])
+    assert_allclose(numbers(getattr(system, kind), system), np.diag([25, 3]))
+
+
+def test_linear_terms_are_found_however_they_are_written():
+    j, rates = sp.Symbol("j", integer=True), sp.IndexedBase("c")
+    forms = [
+        sp.Sum(x / 2**j, (j, 0, 1)),
+        sp.Sum(rates[j] * x, (j, 0, 1)),
+        sp.Sum(sp.Sum(x, (j, 1, 3)) / 4, (sp.Symbol("i"), 1, 2)),
+        sp.Trace(sp.ImmutableMatrix([[x, 1], [1, x / 2]])),
+        (x + sp.Rational(3, 4)) ** 2 - x**2,
+    ]
+    for form in forms:
+        system = mg.equations(Eq(x.diff(t), -form), params={rates: [1, 0.5]})
+        assert system.force is None and numbers(system.L, system) == -1.5, form
+
+
+u, v = sp.Function("u")(t), sp.Function("v")(t)
+
+
+@pytest.mark.parametrize(
+    ("laws", "rate", "strength"),
+    [
+        ([Eq(x.diff(t), -x + (1 + u) * xi), Eq(u, 0)], 1, 1),
+        ([Eq(x.diff(t), -x + u.diff(t) + xi), Eq(u, 0)], 1, 1),
+        ([Eq(x.diff(t), -y + xi), Eq(y, 2 * x)], 2, 1),
+        ([Eq((x + y).diff(t), -x + xi), Eq(y, 2 * x)], 1 / 3, 1 / 3),
+        ([Eq(u, 2 * v), Eq(v, xi - x), Eq(x.diff(t), u)], 2, 2),
+        ([u + v - x, u - 3 * v, Eq(x.diff(t), xi - u)], 3 / 4, 1),
+        ([Eq(u, 2 * x.diff(t)), Eq(u + x, xi)], 1 / 2, 1 / 2),
+        ([Eq(x.diff(t), u - x), Eq(y.diff(t), xi - u), Eq(y, x)], 1 / 2, 1 / 2),
+        ([Eq(x.diff(t), xi - u), Eq(u, x + u / 2)], 2, 1),
+        ([Eq(sp.Matrix([u, v]), sp.Matrix([x, 2 * x])), Eq((x + u).diff(t), xi - v)], 1, 1 / 2),
+        ([Eq(a, sp.I * x), Eq(x.diff(t), xi - sp.im(a))], 1, 1),
+    ],
+    ids=lambda value: "",
+)
+def test_an_algebraic_unknown_is_substituted(laws, rate, strength):
+    system = mg.equations(laws)
+    assert names(system) == ["x"]
+    assert_allclose([float(system.L[0]), float(system.Q[0])], [-rate, strength])
+
+
+def test_options_may_use_an_algebraic_unknown():
+    laws = [Eq(m * x.diff(t, 2), u), Eq(u, -k * x - gamma * x.diff(t))]
+    options = {"outputs": {"push": u}, "observables": {"power": u * x.diff(t)}, "until": u > 1}
+    system = mg.equations(laws, params=VALUES, **options)
+    position, speed = system.states
+    force = -k * position - gamma * speed
+    assert sp.expand(system.outputs["push"] - force) == 0 and system.until == (force > 1)
+    assert sp.expand(system.observables["power"] - force * speed) == 0
+
+
+def test_a_velocity_on_the_left_is_still_a_state():
+    assert names(mg.equations([Eq(v, x.diff(t)), Eq(v.diff(t), -x)])) == ["v", "x"]
+
+
+@pytest.mark.parametrize(
+    ("laws", "options", "words"),
+    [
+        ([Eq(x.diff(t), u), Eq(u, sp.sin(u) + x)], {}, "not linear in it"),
+        ([Eq(x.diff(t), u), Eq(u**3, x)], {}, "equation"),
+        ([Eq(x.diff(t), u), Eq(u, xi)], {"outputs": {"y": u}}, "as rough as noise"),
+        ([Eq(x.diff(t), u.diff(t)), Eq(u, xi)], {}, "no derivative"),
+        ([Eq(x.diff(t), u), Eq(u, 2 * v)], {}, r"v\(t\), whose derivative is in no equation"),
+        ([Eq(x.diff(t), u), Eq(u, x.subs(t, t - 1))], {}, "delay"),
+        ([Eq(u, 2)], {}, "nothing moves"),
+    ],
+    ids=lambda value: "",
+)
+def test_what_defines_no_unknown_is_refused(laws, options, words):
     with pytest.raises(mg.ModelError, match=words):
         mg.equations(laws, **options)

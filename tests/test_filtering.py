@@ -206,7 +206,8 @@ def test_data_are_read_by_name():
     (times, y), options, _, _ = problem(4)
     frame = pd.DataFrame({"note": "a", "w": y[:, 1], "y": pd.array(y[:, 0], "Float64")})
     expected = general().loglike(0, times, y, **options)
-    for named in (frame, dict(frame), np.ma.masked_invalid(y)):
+    masked = np.ma.masked_equal(np.nan_to_num(y, nan=-999), -999)
+    for named in (frame, dict(frame), masked, list(masked), [list(row) for row in masked]):
         assert general().loglike(0, pd.Series(times), named, **options) == expected
 
 
@@ -220,6 +221,7 @@ def test_data_are_read_by_name():
         ({"y": {"x": [1, 2, 3]}}, "names the output 'y' 0 times"),
         ({"y": ["1", "2", "3"]}, "y must hold real numbers"),
         ({"yerr": [1, -1, 1]}, "yerr of 'y' is -1 in row 1"),
+        ({"times": [0, np.ma.masked, 2]}, "masked entries"),
         ({"t0": 0.5}, "t0 = 0.5 is after"),
         ({"z0": "stationary"}, "'steady' or 'diffuse'"),
         ({"cov0": [[1]]}, "leave out cov0"),

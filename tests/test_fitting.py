@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 import magnusgen as mg
 import trap_calibration as trap
@@ -152,3 +152,41 @@ def test_a_resonator_that_is_first_taken_for_white_noise_is_found():
 def test_bad_requests_are_named(change, words):
     with pytest.raises(ValueError, match=words):
         river().fit("diffuse", YEARS, NILE, **change)
+
+
+@cache
+def relaxing():
+    return mg.build(mg.System(-a, Q=b, states=[x], outputs={"y": x}, params={a: 0.5, b: 1}))
+
+
+def autoregression(count):
+    """Exact readings at unit times, and the rate and the noise of their regression."""
+    y = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=count))
+    kept = y[1:] @ y[:-1] / (y[:-1] @ y[:-1])
+    rate = -np.log(kept)
+    return y, rate, np.sqrt(np.mean((y[1:] - kept * y[:-1]) ** 2) * 2 * rate / (1 - kept**2))
+
+
+@pytest.mark.parametrize("unit", [1, 86400, 1e-6])
+def test_blank_leading_rows_and_the_unit_of_time_change_no_estimate(unit):
+    y, rate, noise = autoregression(400)
+    fit = relaxing().fit("diffuse", unit * np.arange(-6.0, 400), np.r_[np.full(6, np.nan), y])
+    assert_allclose([fit.params["a"] * unit, fit.params["b"] * unit**0.5], [rate, noise], 1e-4)
+
+
+def test_a_dict_for_free_gives_starts_and_no_bounds():
+    y, rate, _ = autoregression(100)
+    data = "diffuse", np.arange(100.0), y
+    assert_allclose(relaxing().fit(*data, free={"a": 2, b: 3}).params["a"], rate, 1e-4)
+    with pytest.raises(ValueError, match="takes no bounds"):
+        relaxing().fit(*data, free={"a": (0.1, 1)})
+    with pytest.raises(ValueError, match="declared positive"):
+        relaxing().fit(*data, free={"a": -1})
+
+
+def test_a_fit_smooths_the_data_that_it_was_given():
+    y, _, _ = autoregression(30)
+    times, reused = np.arange(30.0), y.copy()
+    fit = relaxing().fit("steady", times, reused)
+    times[:] = reused[:] = 0
+    assert_allclose([fit.smoothed.t, fit.smoothed.mean[:, 0]], [np.arange(30), y], atol=1e-12)

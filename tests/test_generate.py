@@ -3,10 +3,12 @@
 import importlib
 import inspect
 import os
+import runpy
 import subprocess
 import sys
 
 import pytest
+import sympy as sp
 
 import magnusgen as mg
 import oscillator
@@ -89,3 +91,11 @@ def test_generated_functions_have_signatures_and_docstrings():
     module = mg.build(oscillator.model)
     assert all(getattr(module, name).__doc__ for name in module.__all__)
     assert inspect.signature(module.simulate).parameters["rtol"].default == 1e-8
+
+
+def test_text_with_spaces_stays_whole_in_a_long_fact(tmp_path):
+    names = [f"a  state whose name is long, number {i}" for i in range(3)]
+    states = [sp.Symbol(name, nonnegative=True) for name in names]
+    model = mg.System(-sp.eye(3), states=states, force=[sp.sqrt(x) for x in states])
+    facts = runpy.run_path(mg.generate(model, tmp_path / "long.py"))["_MODEL"]
+    assert list(facts.assumptions) == list(facts.states) == names

@@ -1,5 +1,7 @@
 """Large systems: each kernel and the hand-over between them, sparse input, and resources."""
 
+import copy
+import pickle
 import signal
 import time
 from functools import cache
@@ -14,6 +16,7 @@ from scipy.integrate import solve_ivp
 from threadpoolctl import threadpool_info
 
 import magnusgen as mg
+from magnusgen.runtime.resources import memory
 from magnusgen.runtime.transitions import engine
 from reference import assert_moments, assert_sampled, start_python
 
@@ -219,3 +222,42 @@ def test_a_size_that_cannot_fit_names_one_that_would(monkeypatch):
     )
     with pytest.raises(ValueError, match=r"0\.165 GB is free; about 50[01] states would fit"):
         built.transition(0, 1)
+
+
+@pytest.mark.parametrize("form", ["csr", "dok", "lil", "dia"])
+@pytest.mark.parametrize("kind", [sparse.eye_array, sparse.eye])
+def test_a_sparse_sum_of_any_format_survives_copying(form, kind):
+    part = kind(2, format=form)
+    for drift in (sp.sin(t) * part + part, part * sp.sin(t) + 1.0 * part):
+        for copied in (pickle.loads(pickle.dumps(drift)), copy.deepcopy(drift)):
+            assert mg.System(copied).L.subs(t, 1.0) == sp.eye(2) * (np.sin(1) + 1)
+
+
+@pytest.mark.parametrize("limit", ["version 1", "version 2", "slurm"])
+def test_a_container_s_or_a_job_s_limit_on_memory_counts(limit, tmp_path, monkeypatch):
+    files = {
+        "version 1": {
+            "own": "4:memory:/job/step\n3:cpu:/",
+            "memory/job/memory.limit_in_bytes": "900000000",
+            "memory/job/memory.usage_in_bytes": "800000000",
+            "memory/job/memory.stat": "total_inactive_file 100000000",
+        },
+        "version 2": {
+            "own": "0::/job",
+            "job/memory.max": "max",
+            "memory.max": "300000000",
+            "memory.current": "100000000",
+        },
+        "slurm": {},
+    }[limit]
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    module = mg.build(mg.System(-1, Q=1))
+    if not files:
+        megabytes = (psutil.Process().memory_info().rss + 2e8) // 2**20
+        monkeypatch.setenv("SLURM_MEM_PER_NODE", str(int(megabytes)))
+    with pytest.raises(ValueError, match=r"0\.[12]\d* GB is free"):
+        module.simulate([0], np.arange(100), paths=10**6)

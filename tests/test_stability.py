@@ -1,8 +1,12 @@
 """Periods, multipliers and exponents."""
 
+import warnings
+
 import numpy as np
 import pytest
 import sympy as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, special
 from scipy.integrate import solve_ivp
@@ -142,3 +146,83 @@ def test_results_are_labelled_and_drawn(mathieu, tmp_path):
     assert chart.to_xarray().multipliers_imag.dims == ("sweep", "mode")
     points = mathieu.floquet(params={q: 0.3}).plot().lines[-1].get_xydata()
     assert_allclose(np.hypot(*points.T), 1)
+
+
+def chain(ends, springs=1):
+    """Three masses on two springs, which a third of stiffness `ends` ties to a wall."""
+    m1, m2, m3, k1, k2 = symbols = sp.symbols("m1 m2 m3 k1 k2", positive=True)
+    forces = springs * sp.Matrix([[-k1 * (1 + ends), k1, 0], [k1, -k1 - k2, k2], [0, k2, -k2]])
+    blocks = [[sp.zeros(3), sp.eye(3)], [sp.diag(1 / m1, 1 / m2, 1 / m3) * forces, sp.zeros(3)]]
+    drift = sp.Matrix(sp.BlockMatrix(blocks))
+    return mg.build(mg.System(drift, params=dict.fromkeys(symbols, 1))), symbols
+
+
+@pytest.mark.parametrize(("mass", "stiffness"), [(1, 1), (1e-26, 1e-8), (1e6, 1e-3)])
+@pytest.mark.parametrize("ends", [0, 1, 1e-9])
+def test_a_chain_is_stable_only_if_it_is_tied(ends, mass, stiffness):
+    module, symbols = chain(ends)
+    values = np.random.default_rng(0).integers(1, 10, (5, 300))
+    values = values * np.array([mass] * 3 + [stiffness] * 2)[:, None]
+    stable = module.floquet(params=dict(zip(symbols, values, strict=True))).stable
+    assert (stable == bool(ends)).all()
+
+
+def test_a_free_chain_with_modulated_springs_is_never_stable():
+    module, symbols = chain(0, 1 + sp.cos(t / 10) / 100)
+    values = np.random.default_rng(0).integers(1, 10, (5, 300))
+    assert not module.floquet(params=dict(zip(symbols, values, strict=True))).stable.any()
+
+
+@pytest.mark.parametrize("coupling", [0, 1])
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_slow_mode_is_judged_apart_from_a_very_fast_one(n, coupling):
+    drift = sp.diag(*[-1e12] * (n - 1), a) + coupling * (sp.ones(n) - sp.eye(n))
+    module = mg.build(mg.System(drift, Q=np.eye(n), params={a: 0}))
+    assert module.floquet(params={a: [1e-3, -1e-3]}).stable.tolist() == [False, True]
+    assert_allclose(module.steady(params={a: -1e-3}).cov[0, -1, -1], 500, 1e-6)
+
+
+@pytest.mark.parametrize("fast", [1e9, 1e12])
+def test_likewise_in_a_periodic_system(fast):
+    module = mg.build(mg.System(sp.diag(-fast * (2 + sp.sin(t)), a), params={a: 0}))
+    with warnings.catch_warnings(action="ignore"):  # The fast exponent is out of reach.
+        assert module.floquet(params={a: [1e-3, -1e-3, 0]}).stable.tolist() == [False, True, True]
+
+
+@settings(max_examples=30)
+@given(seed=st.integers(0, 2**32), which=st.integers(0, 5))
+def test_stability_does_not_depend_on_units_order_or_basis(seed, which):
+    turn, free, damped = [[0, 1], [-1, 0]], [[0, 1], [0, 0]], [[-1, 1], [0, -1]]
+    blocks, stable = [
+        ([turn, turn], True),
+        ([turn, 0, 0], True),
+        ([damped, turn], True),
+        ([free, turn], False),
+        ([damped, free], False),
+        ([np.kron(np.eye(2), turn) + np.eye(4, k=2)], False),
+    ][which]
+    random = np.random.default_rng(seed)
+    basis = np.diag(10.0 ** random.integers(-6, 6, 4)) @ np.linalg.qr(random.normal(size=(4, 4)))[0]
+    drift = (
+        basis @ linalg.block_diag(*blocks) @ np.linalg.inv(basis) * 10.0 ** random.integers(-9, 9)
+    )
+    entries = sp.MatrixSymbol("L", 4, 4)
+    module = mg.build(mg.System(entries, params={entries: np.eye(4)}))
+    assert module.floquet(params={"L": drift}).stable == stable
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        2 * (1 + sp.tanh(t - 100)),
+        sp.exp(-((t - 1e6) ** 2)),
+        sp.Heaviside(t**2 - 1e10),
+        sp.floor(t / 1000),
+        mg.table([0, 300, 301, 302, 1000], [0, 0, 1, 0, 0]) * mg.table([0, 1e3], [1, 1]),
+    ],
+    ids=lambda change: "",
+)
+def test_a_given_period_is_refused_if_the_coefficients_change_later(change):
+    module = mg.build(mg.System(-1 - sp.sin(t) / 2 + change))
+    with pytest.raises(mg.ModelError, match="period"):
+        module.floquet(period=2 * np.pi)

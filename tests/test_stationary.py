@@ -188,3 +188,59 @@ def test_results_are_labelled_and_drawn(flickering, tmp_path):
         assert found.plot().lines and "system" in repr(found) and found.params["drive"] == 3
     assert spectrum.plot().get_yscale() == "log"
     assert spectrum.to_xarray().density_real.dims == ("sweep", "f", "state", "other_state")
+
+
+@pytest.mark.parametrize("period", [1, 0.1, 3e-7, 49])
+@pytest.mark.parametrize("phase", [0, 0.3])
+def test_the_bursts_of_a_covariance_that_jumps_each_period(period, phase):
+    """The correlation is exp(−|lag|) times the mean of C, in units of the period."""
+    variance = 2 - sp.frac(t / a + depth) / 2
+    module = mg.build(mg.System(-1 / a, C=variance, params={a: 1, depth: 0}))
+    params, f = {a: period, depth: phase}, np.array([0, 0.3, 5])
+    density = module.psd(f / period, params=params).density[:, 0, 0].real
+    assert_allclose(density / period, 7 / (1 + (2 * np.pi * f) ** 2), 1e-6)
+    found = module.correlation([0, 0.4 * period], params=params).cov[:, 0, 0]
+    assert_allclose(found, 1.75 * np.exp([0, -0.4]), 1e-6)
+    expected = 2 - (0.2 + phase) / 2
+    assert_allclose(module.steady([0.2 * period], params=params).cov, expected, 1e-6)
+    assert_allclose(module.moments(0, [0, 100.2 * period], params=params).cov[-1], expected, 1e-6)
+
+
+def test_a_slow_drive_does_not_keep_a_constant_trap_from_its_spectrum():
+    mass, drag, k, kT = 1.1e-15, 9.4e-9, 1e-5, 4.1e-21  # a bead in water, on a stage at 16 Hz
+    drift = [[0, 1], [-k / mass, -drag / mass]]
+    push = drag / mass * 1e-6 * sp.cos(32 * sp.pi * t)
+    bead = mg.build(mg.System(drift, [0, push], Q=[0, np.sqrt(2 * drag * kT) / mass]))
+    f = np.array([10, 100, 1e3])
+    w = 2 * np.pi * f
+    expected = 4 * drag * kT / ((k - mass * w**2) ** 2 + (drag * w) ** 2)
+    assert_allclose(bead.psd(f).density[:, 0, 0].real, expected, 1e-6)
+    assert_allclose(bead.correlation([0]).cov[0, 0, 0], kT / k, 1e-6)
+
+
+def test_a_swept_frequency_may_start_at_zero_in_si_units():
+    module = mg.build(mg.System(-1e6 * (1 + sp.cos(drive * t) / 2), Q=1, params={drive: 1e6}))
+    f, params = np.array([0, 1e5]), {drive: [0, 1e6]}
+    found = module.psd(f, params=params).density[0, :, 0, 0].real
+    assert_allclose(found, 2 / (1.5e6**2 + (2 * np.pi * f) ** 2), 1e-6)
+    assert_allclose(module.floquet(params=params).exponents[:, 0], [-1.5e6, -1e6], 1e-6)
+
+
+@pytest.mark.parametrize("wave", [(-1) ** sp.floor(t), -((-1.0) ** sp.ceiling(t))], ids=str)
+def test_a_square_wave_written_as_a_power_has_a_period(wave):
+    assert_allclose(mg.build(mg.System(-1, wave)).steady([0]).mean[0, 0], -np.tanh(0.5), 1e-7)
+
+
+def test_a_start_in_params_is_refused_beside_a_named_one():
+    u = sp.Symbol("u", real=True)
+    module = mg.build(mg.System(-1, Q=1, states=[u], outputs={"y": u}, R=1))
+    with pytest.raises(ValueError, match="start of 'u', and z0='steady'"):
+        module.moments("steady", [0, 1], params={"u": 3})
+    with pytest.raises(ValueError, match="start of 'u', and z0='diffuse'"):
+        module.loglike("diffuse", [0], [1], params={u: 3})
+
+
+def test_a_tone_too_fast_for_floats_is_blamed_on_its_phase():
+    tone = sp.sin(2e6 * np.pi * t) * sp.Heaviside(t - 1e-3)
+    with pytest.raises(mg.IntegrationError, match="cycles.*phase"):
+        mg.build(mg.System(-1e-3, tone)).moments([0], [0, 10])

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import re
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from magnusgen.cli.summary import excerpt, summary
 from magnusgen.derive.options import CHOICES
 from magnusgen.emit.writing import is_fresh
 from magnusgen.files import cache_folder, write_atomically
+from magnusgen.parameters import real_array
 
 _PATHS = 1000
 _DRAWN = 10**7  # numbers kept for a picture
@@ -25,6 +27,23 @@ def _options(flags: Namespace) -> dict[str, Any]:
         degrees = np.concatenate(flags.exponential).tolist()
         options["exponential"] = tuple(int(x) if x.is_integer() else x for x in degrees)
     return options
+
+
+def _t0(flags: Namespace, file: ModelFile, times: Any) -> float | None:
+    """Return the time of the start, if the flags or the file give one.
+
+    A file may use the name for something else, such as a symbol or the time of a pulse.
+    """
+    own = file.variables.get("t0")
+    if flags.t0 is not None or own is None or getattr(own, "free_symbols", None):
+        return flags.t0
+    t0 = float(real_array(own, "t0"))
+    first = real_array(times, "times").min()
+    if t0 > first:
+        message = f"the file's t0 = {t0:g} is after the first time, so the run starts at {first:g}"
+        warnings.warn(f"{message}; rename it if it is not the start", stacklevel=1)
+        return None
+    return t0
 
 
 def _start(flags: Namespace, file: ModelFile) -> dict[str, Any]:
@@ -39,6 +58,7 @@ def _start(flags: Namespace, file: ModelFile) -> dict[str, Any]:
             raise ValueError(
                 f"{file.path} does not define {name}; define it, or pass --{name} {example}"
             )
+    call["t0"] = _t0(flags, file, call["times"])
     shape = file.model.shape if isinstance(file.model, mg.Field) else (file.model.n,)
     if flags.z0 and call["z0"].size == np.prod(shape):
         call["z0"] = call["z0"].reshape(shape)
@@ -158,6 +178,7 @@ def fit(flags: Namespace) -> None:
         free=flags.free
         and [name for word in flags.free for name in re.split(r",(?![^[]*])", word)],
         cov0=None if isinstance(flags.z0, str) else flags.cov0 or file.variables.get("cov0"),
+        t0=_t0(flags, file, times),
         params=dict(flags.param),
         signals=own,
         threads=flags.threads,

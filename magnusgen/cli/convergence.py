@@ -38,7 +38,9 @@ def measure(model: mg.System | mg.Field, call: dict[str, Any], most: int) -> Stu
     module = mg.build(model)
     second = "spectrum" if isinstance(model, mg.Field) else "cov"
     times = module.moments(**call).t
-    if len(times) < 2:
+    if call.get("t0") is not None:
+        times = np.append(call["t0"], times)
+    if times[0] == times[-1]:
         raise ValueError("converge needs a span of time; give at least two times")
     call = call | {"times": np.linspace(times[0], times[-1], _GAPS + 1)}
     truth = module.moments(**call, rtol=1e-12)

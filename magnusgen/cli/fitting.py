@@ -10,13 +10,12 @@ import numpy as np
 
 from magnusgen import __version__
 from magnusgen.cli import saving
-from magnusgen.cli.data import dates, numbers, sheets
+from magnusgen.cli.data import choosing, dates, numbers, series, sheets
+from magnusgen.cli.data.columns import Column
 from magnusgen.files import replacing
 
-_TIME = ""  # its key among the columns, which no output can have
 
-
-def _times(column: sheets.Column, flags: Namespace, mark: str | None) -> np.ndarray:
+def _times(column: Column, flags: Namespace, mark: str | None) -> np.ndarray:
     for k in (k for k, cell in enumerate(column.cells) if numbers.is_missing(cell)):
         raise column.error(k, "gives no time for this row; fill it in, or delete the row")
     if not numbers.is_numeric(column) or (flags.time_unit and dates.are_compact(column)):
@@ -30,26 +29,38 @@ def _times(column: sheets.Column, flags: Namespace, mark: str | None) -> np.ndar
     return numbers.numbers(column, flags.decimal, mark)
 
 
+def _timed_columns(
+    flags: Namespace, names: Sequence[str], optional: Sequence[str]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the times and the columns of these names, as the file orders them."""
+    headings_of_time = choosing.TIME_HEADINGS if flags.time is None else [flags.time]
+    sheet = sheets.read_sheet(Path(flags.data), names, headings_of_time)
+    places = choosing.named_columns(sheet, names, optional)
+    time, place = choosing.time_column(sheet, flags.time, list(places.values()))
+    used = [time, *(sheet.columns[i] for i in places.values())]
+    rows = zip(*(column.cells for column in used), strict=True)
+    kept = [k for k, cells in enumerate(rows) if not all(map(numbers.is_missing, cells))]
+    used = [column.take(kept) for column in used]
+    for column in used:
+        if all(map(numbers.is_missing, column.cells)):
+            raise ValueError(f"column {column.heading!r} has no values; check the export")
+    mark = numbers.likely_mark(used, sheet.delimiter)
+    time, *measured = used
+    times = _times(time, flags, mark)
+    unused = [
+        x.take(kept) for i, x in enumerate(sheet.columns) if i not in (place, *places.values())
+    ]
+    series.require_one_series(times, time, unused)
+    values = [numbers.numbers(column, flags.decimal, mark) for column in measured]
+    return times, dict(zip(places, values, strict=True))
+
+
 def read(
     flags: Namespace, names: Sequence[str], optional: Sequence[str]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The times in order, and the columns of these names. Rows with nothing in them are dropped."""
-    wanted = {name: [name] for name in names} | {
-        _TIME: [flags.time] if flags.time else ["t", "time"]
-    }
+    """Return the times in order, and the columns of these names. Empty rows are dropped."""
     try:
-        found, delimiter = sheets.columns(Path(flags.data), wanted, optional)
-        rows = zip(*(column.cells for column in found.values()), strict=True)
-        kept = [k for k, cells in enumerate(rows) if not all(map(numbers.is_missing, cells))]
-        for key, column in found.items():
-            cells = [column.cells[k] for k in kept]
-            lines = [column.rows[k] for k in kept]
-            if all(map(numbers.is_missing, cells)):
-                raise ValueError(f"column {column.heading!r} has no values; check the export")
-            found[key] = sheets.Column(column.heading, cells, lines)
-        mark = numbers.likely_mark(found.values(), delimiter)
-        times = _times(found.pop(_TIME), flags, mark)
-        values = {name: numbers.numbers(x, flags.decimal, mark) for name, x in found.items()}
+        times, values = _timed_columns(flags, list(dict.fromkeys(names)), optional)
     except ValueError as error:
         raise ValueError(f"{flags.data}: {error}") from None
     order = np.argsort(times, kind="stable")
@@ -80,7 +91,7 @@ def save(fit: Any, path: Path) -> None:
         **{"estimates": estimates, "stderr": errors, "states": states},
         **{"version": __version__, "format": saving.FORMAT},
     }
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    with replacing(path, is_precious=True) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)
 
 

@@ -21,9 +21,9 @@ def _show_warning(message: object, *details: Any, **more: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    flags = make_parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has Ω.
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has Ω, or even é.
+    flags = make_parser().parse_args(arguments)
     try:
         from magnusgen.cli import commands
 

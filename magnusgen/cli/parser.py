@@ -8,6 +8,7 @@ from magnusgen import __version__
 
 _UNITS = {"ms": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _UNITS["year"] = 365.25 * 86400
+_T0_HELP = "the time of the start (default: the file's t0, or else the first time)"
 _ABBREVIATIONS = {"s": "second", "min": "minute", "h": "hour", "d": "day", "y": "year"}
 
 
@@ -108,6 +109,7 @@ def _add_start(parser: argparse.ArgumentParser) -> None:
         metavar="T,...",
         help="output times, or START:STOP:COUNT (default: the file's times)",
     )
+    add("--t0", type=float, metavar="T", help=_T0_HELP)
     _add_params(parser)
 
 
@@ -121,6 +123,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--free", action="extend", nargs="+", metavar="NAME", help="(default: all parameters)")
     add("--z0", type=_start, metavar="X,...", help="or steady or diffuse (default: the file's z0)")
     add("--cov0", choices=["C"], help="start with the covariance C (default: the file's cov0)")
+    add("--t0", type=float, metavar="T", help=_T0_HELP)
     _add_params(parser)
     add("--threads", type=_whole)
     add("-o", "--out", metavar="FILE", help="save estimates and smoothed states, as .npz or .csv")

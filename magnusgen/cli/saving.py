@@ -38,7 +38,7 @@ def new_figure(width: float = 6.4) -> Any:
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    with replacing(path) as scratch:
+    with replacing(path, is_precious=True) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=150)
 
 
@@ -51,7 +51,7 @@ def save_plot(result: Any, path: Path) -> None:
 def save_table(columns: Columns, path: Path) -> None:
     headings = _headings([name for name, _ in columns])
     arrays = [x for _, x in columns]
-    with replacing(path) as scratch:
+    with replacing(path, is_precious=True) as scratch:
         if path.suffix.lower() == ".csv":
             with scratch.open("w", newline="", encoding="utf-8") as text:
                 rows = zip(*(x.tolist() for x in arrays), strict=True)
@@ -63,7 +63,7 @@ def save_table(columns: Columns, path: Path) -> None:
 
 
 def save_paths(result: Any, path: Path, settings: dict[str, Any]) -> None:
-    with replacing(path) as scratch:
+    with replacing(path, is_precious=True) as scratch:
         if path.suffix.lower() == ".csv":
             _write_csv(result, scratch)
         else:

@@ -1,39 +1,49 @@
-"""Finding the wanted columns in a file of unknown encoding and delimiter."""
+"""Finding the table in a file of unknown encoding and delimiter."""
 
 import codecs
 import csv
 import io
 import itertools
 import re
-import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import charset_normalizer
 
+from magnusgen.cli.data.columns import Column, places
+from magnusgen.cli.data.numbers import is_missing, is_number
+
 LARGEST = 200 * 10**6  # bytes
 _TITLE = 200  # The header is among this many lines.
-_DELIMITERS = ",;\t| "
+_SAMPLED = 20  # rows, which show their delimiter
+_DELIMITERS = ",;\t| "  # A space stands for any run of blanks.
+_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!)|%|//)+\s*")
 
-Wanted = Mapping[str, Sequence[str]]  # for each column, the headings that it may have
+
+class Sheet(NamedTuple):
+    """A table as text."""
+
+    columns: list[Column]
+    delimiter: str
+    header_row: int
+
+    @property
+    def headings(self) -> list[str]:
+        """The heading of each column."""
+        return [column.heading for column in self.columns]
 
 
-@dataclass(frozen=True)
-class Column:
-    heading: str
-    cells: list[str]
-    rows: list[int]  # each cell's line in the file
-
-    def error(self, k: int, problem: str) -> ValueError:
-        return ValueError(
-            f"row {self.rows[k]}, column {self.heading!r}: {self.cells[k]!r:.40} {problem}"
-        )
+class _Header(NamedTuple):
+    text: str  # of the whole file
+    delimiter: str
+    row: int
+    headings: list[str]
 
 
 def _texts(content: bytes) -> Iterator[str]:
-    """The likely readings. Only the headings can tell them apart."""
+    """Yield the likely readings. Only the headings can tell them apart."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         yield content.decode(
             "utf-32" if content.startswith(codecs.BOM_UTF32_LE) else "utf-16", "replace"
@@ -49,53 +59,54 @@ def _texts(content: bytes) -> Iterator[str]:
     yield from (content.decode(name, "replace") for name in ("mac-roman", "cp850", "cp1251"))
 
 
-def _loosely(heading: str) -> str:
-    return re.sub(
-        r"[\s_\-\"'\u200b\ufeff]|^[#%]", "", unicodedata.normalize("NFKC", heading)
-    ).casefold()
-
-
-def _places(headings: list[str], wanted: Wanted) -> dict[str, list[int]]:
-    """An exact match comes first, so that t and T are two columns."""
-    found: dict[str, list[int]] = {}
-    for same in (str.strip, _loosely):
-        taken = {i for places in found.values() for i in places}
-        free = [(i, same(heading)) for i, heading in enumerate(headings) if i not in taken]
-        for key, names in wanted.items():
-            matches = ([i for i, heading in free if heading == same(name)] for name in names)
-            if key not in found and (places := next(filter(None, matches), None)):
-                found[key] = places
-    return found
-
-
-def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(
-        map(str.strip, lines) if delimiter == " " else lines,
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
+def _records(
+    lines: Iterable[str], delimiter: str, first: int = 0
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield each record that is not blank, with its first line's number, counted after `first`."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    row = first + 1
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
-                yield reader.line_num, cells
+                yield row, cells
+            row = first + reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"row {reader.line_num}: {error}; look for an unclosed quote") from None
+        raise ValueError(f"row {row}: {error}; look for an unclosed quote") from None
 
 
-def _header(content: bytes, wanted: Wanted) -> tuple[str, str, int, list[str]]:
-    """The text, its delimiter, and the number and cells of the line that has most of the names."""
-    best = ("", ",", 0, list[str]())
-    most = (-1, 0)
+def _headings(line: str, delimiter: str) -> list[str]:
+    """Return a line's cells as headings. It may be marked as a comment, as by numpy's savetxt."""
+    marker = _COMMENT.match(line)
+    if marker and not line.startswith(tuple(_DELIMITERS[:-1]), len(marker[0].rstrip(" "))):
+        line = line[marker.end() :]  # Else the marker is a heading of its own.
+    headings: list[str] = []
+    for _, cells in _records([line[:100_000]], delimiter):
+        for cell in cells:
+            is_unit = delimiter == " " and headings and cell.startswith(("(", "["))
+            headings.append(f"{headings.pop()} {cell}" if is_unit else cell.strip())
+    return headings
+
+
+def _header(content: bytes, names: Sequence[str], others: Sequence[str]) -> _Header:
+    """Return the line that has most of the names, and then one of the `others`."""
+    best = _Header("", ",", 0, [])
+    most = (-1, False, False, False)
     for text in _texts(content):
         lines = list(itertools.islice(io.StringIO(text[: 10**6], newline=None), _TITLE))
-        for delimiter, (number, line) in itertools.product(_DELIMITERS, enumerate(lines, 1)):
-            for _, cells in _records(line[:100_000], delimiter):
-                count = len(_places(cells, wanted))
-                if (score := (count, len(cells) > 1 and delimiter != " ")) > most:
-                    best = (text, delimiter, number, cells)
-                    most = score
-        if most[0] == len(wanted):
+        for delimiter, (row, line) in itertools.product(_DELIMITERS, enumerate(lines, 1)):
+            headings = _headings(line, delimiter)
+            found = places(headings, [*names, *others])
+            count = len(found.keys() & names)
+            is_split = len(headings) > 1
+            # Of lines that are alike in that, a title or a comment is the less likely.
+            is_plain = is_split and delimiter != " " and not _COMMENT.match(line)
+            score = count, len(found) > count, is_plain, is_split and not _COMMENT.match(line)
+            if headings and score > most:
+                best = _Header(text, delimiter, row, headings)
+                most = score
+        if most[0] == len(names) and most[1]:
             break
     return best
 
@@ -112,38 +123,83 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def columns(
-    path: Path, wanted: Wanted, optional: Sequence[str] = ()
-) -> tuple[dict[str, Column], str]:
-    """The columns by key, and the delimiter."""
-    text, delimiter, first, headings = _header(_content(path), wanted)
-    places = _places(headings, wanted)
-    for key, names in wanted.items():
-        chosen = places.get(key, [])
-        shared = [x for x in places.values() if x == chosen]
-        if len(chosen) > 1 or len(shared) > 1 or not (chosen or key in optional):
-            raise ValueError(
-                f"expected one column of its own named {' or '.join(map(repr, names))}, but the "
-                f"header in row {first} has {headings!r:.200}; rename a column"
-                + ", or choose it with --time"
-                * (not key)
-            )
+def _body(header: _Header) -> list[str]:
+    """Return the lines below the header, with comments made blank."""
+    lines = list(itertools.islice(io.StringIO(header.text, newline=None), header.row, None))
+    filled = [line for line in lines if line.strip()]
+    if all(map(_COMMENT.match, filled[:_TITLE])):  # Then the first column holds labels such as #1.
+        return lines
+    return ["\n" if _COMMENT.match(line) else line for line in lines]
+
+
+def _body_delimiter(header: _Header, lines: list[str]) -> str:
+    """Return the header's delimiter, unless it splits no row and another gives them its width."""
+    sample = list(itertools.islice((line for line in lines if line.strip()), _SAMPLED))
+
+    def widths(delimiter: str) -> set[int]:
+        return {len(cells) for _, cells in _records(sample, delimiter)}
+
+    if widths(header.delimiter) != {1}:
+        return header.delimiter
+    return next((x for x in _DELIMITERS if widths(x) == {len(header.headings)}), header.delimiter)
+
+
+def _require_closed_quotes(row: int, cells: list[str], delimiter: str, width: int) -> None:
+    """Refuse a quoted cell that runs on over what look like further rows."""
+    for cell in (x for x in cells if "\n" in x):
+        for line in cell.split("\n")[1:]:
+            parts = line.split() if delimiter == " " else line.split(delimiter)
+            if len(parts) >= width - 1 and any(is_number(x.strip()) for x in parts):
+                raise ValueError(
+                    f"row {row} opens a quote, {cell.splitlines()[0]!r:.40}, that runs on over the "
+                    "next rows; close it, or delete it"
+                )
+
+
+def _is_units(cells: list[str]) -> bool:
+    """Return whether a row holds only such text as units, and no number or date."""
+    return not any(is_number(x) or re.search(r"\d[-/.:]\d|\d{4}", x) for x in cells)
+
+
+def read_sheet(path: Path, names: Sequence[str], others: Sequence[str]) -> Sheet:
+    """Return the table whose header has most of these names, and perhaps one of the others."""
+    header = _header(_content(path), names, others)
+    headings = header.headings
+    filled = [x for x in headings if not is_missing(x)]
+    if not places(headings, [*names, *others]) and sum(map(is_number, filled)) * 2 >= max(
+        len(filled), 1
+    ):
+        raise ValueError(
+            f"it has no header, as row {header.row} holds data; add a first row that names the "
+            f"columns: time, {', '.join(names)}"
+        )
+    lines = _body(header)
+    delimiter = _body_delimiter(header, lines)
     rows: list[int] = []
-    found = {key: Column(headings[i].strip(), [], rows) for key, (i,) in places.items()}
-    width = max(i for i, heading in enumerate(headings) if heading.strip()) + 1
-    body = "".join(itertools.islice(io.StringIO(text, newline=None), first, None))
-    for line, cells in _records(body, delimiter):
-        if cells == headings or cells[0].lstrip().startswith("# "):
+    columns = [Column(heading, [], rows) for heading in headings]
+    sheet = Sheet(columns, delimiter, header.row)
+    if not places(headings, names):
+        return sheet  # The caller says what it lacks.
+    width = max(i for i, heading in enumerate(headings) if heading) + 1
+    for row, given in _records(lines, delimiter, header.row):
+        _require_closed_quotes(row, given, delimiter, width)
+        cells = [cell.strip() for cell in given]
+        if len(cells) > len(headings) and _COMMENT.match(cells[len(headings)]):
+            cells = cells[: len(headings)]
+        if cells == headings or (not rows and _is_units(cells)):
             continue
-        if len(cells) < width or any(cell.strip() for cell in cells[len(headings) :]):
+        if len(cells) < width or any(cells[len(headings) :]):
             raise ValueError(
-                f"row {first + line} has {len(cells)} cells, starting with {cells[0]!r:.40}, and "
-                f"the header {width}; delete the row, fill it out, or quote each cell that holds "
-                f"{delimiter!r}"
+                f"row {row} has {len(cells)} cells, starting with {cells[0]!r:.40}, and the header "
+                f"{width}; delete the row, fill it out, or quote each cell that holds {delimiter!r}"
             )
-        rows.append(first + line)
-        for key, (i,) in places.items():
-            found[key].cells.append(cells[i].strip())
+        rows.append(row)
+        for column, cell in zip(
+            columns, itertools.chain(cells, itertools.repeat("")), strict=False
+        ):
+            column.cells.append(cell)
     if not rows:
-        raise ValueError(f"there are no data below the header in row {first}; check the export")
-    return found, delimiter
+        raise ValueError(
+            f"there are no data below the header in row {header.row}; check the export"
+        )
+    return sheet

@@ -119,9 +119,10 @@ def solve(rows: list[Row], highest: list[sp.Symbol]) -> dict[sp.Symbol, Terms]:
 
 
 def _singular(rows: list[Row], rates: list[sp.Symbol]) -> ModelError:
+    wanted = ", ".join(x.name for x in rates) or "any highest derivative"
     return ModelError(
         f"the mass matrix is singular in {' and '.join(dict.fromkeys(row.label for row in rows))}, "
-        f"which cannot be solved for {', '.join(x.name for x in rates) or 'any highest derivative'}; eliminate each "
+        f"which cannot be solved for {wanted}; eliminate each "
         "constraint, and each coordinate that has no inertia"
     )
 

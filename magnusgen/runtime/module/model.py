@@ -116,6 +116,11 @@ class Model:
         return "switch" in self.features or "stair" in self.features
 
     @property
+    def c_may_jump(self) -> bool:
+        """Whether C may jump, which is a burst of noise."""
+        return self.jumps and self.noise == "C" and not self.constant_noise
+
+    @property
     def fixed_step_option(self) -> str | None:
         """The option, if any, that makes this scheme need a fixed step."""
         if self.method != "magnus":

@@ -18,6 +18,12 @@ Value = Any  # one of LLVM's values
 Lowered = tuple[Type, Callable[..., Value]]  # a signature, and the function that emits its code
 intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
+if numba.config.DISABLE_JIT:
+    raise ImportError(
+        "magnusgen's kernels cannot run in the interpreter; unset NUMBA_DISABLE_JIT, and to look "
+        "for an overrun set NUMBA_BOUNDSCHECK=1"
+    )
+
 BOUNDS_CHECKS = bool(numba.config.BOUNDSCHECK)  # set by NUMBA_BOUNDSCHECK=1
 
 
@@ -139,7 +145,11 @@ def special_function(symbol: str, arity: int) -> Callable[..., float]:
 
 
 def fortran_routine(symbol: str) -> Callable[..., None]:
-    """Return a caller that takes one tuple: its arrays go by address, its scalars by reference."""
+    """Return a caller that takes one tuple: its arrays go by address, its scalars by reference.
+
+    Scipy's integers may have 32 bits or 64. Each is stored in 64, whose first half is the same
+    number on the little-endian processors that numba supports.
+    """
 
     @intrinsic
     def call(typing: Context, arguments: Type) -> Lowered:
@@ -150,6 +160,8 @@ def fortran_routine(symbol: str) -> Callable[..., None]:
                 if isinstance(kind, types.Array):
                     pointer = context.make_array(kind)(context, builder, value).data
                 else:
+                    if kind == types.int32:
+                        value = builder.sext(value, ir.IntType(64))
                     pointer = cgutils.alloca_once_value(builder, value)
                 pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
             kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))

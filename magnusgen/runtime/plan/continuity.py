@@ -32,8 +32,8 @@ def _require_no_jump(model: Model, p: Array, t: float, near: float) -> None:
     if jumps.any():
         i = jumps.argmax()
         raise IntegrationError(
-            f"{model.continuous[i]} jumps from {before[i]:.4g} to {after[i]:.4g} at t = {t:.9g}, as "
-            "at a branch cut or a pole; write it in a form that is continuous there, such as an "
+            f"{model.continuous[i]} jumps from {before[i]:.4g} to {after[i]:.4g} at t = {t:.9g}, "
+            "as at a branch cut or a pole; write it in a form that is continuous there, such as an "
             "angle that is not wrapped, or run the two sides apart"
         )
 

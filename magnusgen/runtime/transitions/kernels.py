@@ -30,18 +30,13 @@ class TransitionKernel:
     run: Callable[[Request, Array, Answer], Array]  # fills in some items, and returns the others
 
 
-def _c_may_jump(model: Model) -> bool:
-    """Return whether C may jump, which is a burst of noise that only Radau's kernel adds."""
-    return model.jumps and model.noise == "C" and not model.constant_noise
-
-
 def fits_lanes(model: Model) -> bool:
     """Return whether the model's step can be traced."""
     return (
         model.branchless
         and model.size <= _MOST_STATES_IN_LANES
         and sum(model.features.values()) <= _MOST_FEATURES_IN_LANES
-        and not _c_may_jump(model)
+        and not model.c_may_jump
     )
 
 
@@ -50,7 +45,7 @@ def _fixed_step_fits_lanes(model: Model) -> bool:
 
 
 def _suits_explicit_steps(model: Model) -> bool:
-    return not model.constant and model.size > LARGEST_ENTRYWISE and not _c_may_jump(model)
+    return not model.constant and model.size > LARGEST_ENTRYWISE and not model.c_may_jump
 
 
 KERNELS = (

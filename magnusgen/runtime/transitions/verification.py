@@ -128,7 +128,7 @@ def _repeat_suspects(request: Request, transitions: PackedTransition, diagnostic
             rtol=max(request.rtol * tighter, TIGHTEST_RTOL),
             perturbation=perturbation,
         )
-        again = compute_transitions(repetition).transitions
+        again, _, kernels = compute_transitions(repetition)
         if request.stopped:
             return
         repeated = np.ix_(rows, columns)
@@ -142,10 +142,15 @@ def _repeat_suspects(request: Request, transitions: PackedTransition, diagnostic
     if suspect.any():
         row, column = np.argwhere(suspect)[0]
         start, end, _ = (x[row % len(x), column] for x in request.intervals.by_row())
+        if "squaring" in kernels and not growing[row, column]:
+            cause = "over so many cycles, rounding the period, the phase and L to floats"
+            remedy = "move to a rotating frame with transform, drop a tone that averages out"
+        else:
+            cause = "rounding L to floats alone"
+            remedy = "use states in which unlike rates do not share entries of L"
         raise IntegrationError(
-            f"between t = {start:.9g} and {end:.9g}, rounding L to floats alone changes the "
-            f"result by {change[row, column]:.1g}; use states in which unlike rates do not share "
-            "entries of L, or shorten the run"
+            f"between t = {start:.9g} and {end:.9g}, {cause} changes the result by "
+            f"{change[row, column]:.1g}; {remedy}, or shorten the run"
         )
 
 

@@ -130,7 +130,7 @@ def fold_if_safe(state: FilterState) -> None:
 
 
 def undetermined_state(state: FilterState) -> int | None:
-    """Return a state whose start the data leave open in some row, if any. This uses up the state."""
+    """Return a state whose start the data leave open, if any. This uses up the filter's state."""
     _, cov = law_of(state)
     if not state.is_augmented.any():
         return None

@@ -25,6 +25,8 @@ class _PeriodAverage:
         inner = panels.to_nodes
         carried = np.array(at_starts)[:, None] @ inner.S.mT
         self._pulled_back = carried + np.linalg.solve(inner.S, inner.Sigma)
+        if panels.C is not None:  # It is the covariance, and is taken on the right side of a jump.
+            self._pulled_back = np.linalg.solve(inner.S, panels.C)
         self._powers = [panels.whole.S]  # The k-th crosses 2ᵏ panels from each.
 
     def _across(self, first: Array, counts: Array) -> Array:

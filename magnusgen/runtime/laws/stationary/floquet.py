@@ -6,7 +6,11 @@ import numpy as np
 
 from magnusgen.runtime.laws.stationary.cycles import WHOLE_PERIOD, Cycle
 from magnusgen.runtime.laws.stationary.eigenvalues import eigenvalues_of, log_eigenvalues_of_product
-from magnusgen.runtime.laws.stationary.margins import eigenvalues_with_errors, growth_rates
+from magnusgen.runtime.laws.stationary.margins import (
+    ENTRY_ERROR,
+    eigenvalues_with_errors,
+    growth_rates,
+)
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.transitions.report import Report
 
@@ -15,6 +19,7 @@ from magnusgen.runtime.transitions.report import Report
 _LEAST_RATIO = 1e-5
 _MOST_FACTOR_FLOATS = 2**20
 _FEWEST_FACTORS = 64  # that are allowed, however large the system is
+_HOPELESS = 64  # times too few, when each factor would span far more than that ratio
 
 # The e-folds between multipliers at which the smaller is lost. Magnus steps err as a change in L
 # would, so that only rounding hides it; Radau's err by rtol.
@@ -24,6 +29,8 @@ _LOG_UNDERFLOW = -600
 
 _MARGINAL_RTOL = 1e-13  # for a period whose multipliers are too near the unit circle to tell
 _MARGINAL = 1e-12  # times the condition: the log-multipliers that count as 0
+_STIFF_CONDITION = 1e3  # Past this, L is sampled to see which modes the condition belongs to.
+_SAMPLED_SHARES = np.array([0.113, 0.382, 0.577, 0.859])
 _REPEATED = 1e-6  # Multipliers this near each other are one, as are those within their errors.
 
 # The singular values that count as 0, in a monodromy and in a constant L.
@@ -45,10 +52,16 @@ class Stability(NamedTuple):
     report: Report
 
 
+def _log_multipliers_at_once(cycle: Cycle, t0: float) -> Array:
+    return np.log(eigenvalues_of(cycle.across(WHOLE_PERIOD, t0).transitions.S[:, 0]))
+
+
 def _log_multipliers_by_factors(cycle: Cycle, t0: float, count: int) -> tuple[Array, bool]:
     """Cut the period into factors that each keep their digits. Also returns whether they could."""
     n = cycle.model.n
     most = max(_MOST_FACTOR_FLOATS // max(n**2, 4), _FEWEST_FACTORS)
+    if count > _HOPELESS * most:
+        return _log_multipliers_at_once(cycle, t0), False
     count = min(count, most)
     if len(cycle.values) * count > most:
         halves = np.array_split(np.arange(len(cycle.values)), 2)
@@ -60,7 +73,7 @@ def _log_multipliers_by_factors(cycle: Cycle, t0: float, count: int) -> tuple[Ar
         return log_eigenvalues_of_product(factors), True
     if count < most:
         return _log_multipliers_by_factors(cycle, t0, 8 * count)
-    return np.log(eigenvalues_of(cycle.across(WHOLE_PERIOD, t0).transitions.S[:, 0])), False
+    return _log_multipliers_at_once(cycle, t0), False
 
 
 def _is_defective(matrix: Array, repeated: Array, sizes: Array, tolerance: float) -> bool:
@@ -121,6 +134,21 @@ def _is_bounded(cycle: Cycle, t0: float, monodromy: Array, logs: Array, rounding
     return stable
 
 
+def _condition_of_slow_modes(cycle: Cycle, condition: Array) -> Array:
+    """Return the period's condition, less what is due to fast modes that the slow do not touch."""
+    assert cycle.periods is not None
+    condition = condition.copy()
+    for row in np.flatnonzero(condition > _STIFF_CONDITION).tolist():
+        period = cycle.periods[row]
+        drift = cycle.take([row]).generators(period * _SAMPLED_SHARES).L[0]
+        rates, errors = eigenvalues_with_errors(drift)
+        is_slow = np.abs(rates.real) * period < _STIFF_CONDITION
+        if is_slow.any():
+            own = errors[is_slow].max() / ENTRY_ERROR * period
+            condition[row] = np.clip(own, _STIFF_CONDITION, condition[row])
+    return condition
+
+
 @np.errstate(divide="ignore")
 def stability(cycle: Cycle, t0: float) -> Stability:
     """Return the monodromy from t0, the exponents, and whether all solutions stay bounded."""
@@ -130,7 +158,7 @@ def stability(cycle: Cycle, t0: float) -> Stability:
     monodromy = transitions.S[:, 0].copy()
     condition = diagnostics["condition"][:, 0]
     logs = np.log(eigenvalues_of(monodromy))
-    rounding = _MARGINAL * (10 + condition[:, None])
+    rounding = _MARGINAL * (10 + _condition_of_slow_modes(cycle, condition)[:, None])
 
     distance = np.abs(logs.real)
     undecided = np.flatnonzero(((distance > rounding) & (distance < 100 * cycle.rtol)).any(1))

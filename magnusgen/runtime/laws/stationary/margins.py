@@ -57,7 +57,7 @@ def eigenvalues_with_errors(stack: Array, entry_error: Array | float = ENTRY_ERR
 
 
 def growth_rates(drift: Array) -> Eigenvalues:
-    """Return the eigenvalues of each L, with errors wherever the sign of a real part is in doubt."""
+    """Return the eigenvalues of each L, with errors wherever the sign of growth is in doubt."""
     values = eigenvalues_of(drift)
     errors = np.zeros(values.shape)
     in_doubt = np.abs(values.real.max(1)) <= 10 * _LARGEST_SPLIT * np.abs(values).max(1)

@@ -34,6 +34,7 @@ class PeriodPanels(NamedTuple):
     to_nodes: PackedTransition  # from each one's start
     D: Array  # at the nodes
     bursts: Array  # the covariance that a jump of C adds at each one's start
+    C: Array | None  # at the nodes, if it may jump
 
     @property
     def lengths(self) -> Array:
@@ -64,8 +65,6 @@ def _bursts(cycle: Cycle, edges: Array) -> Array:
     """Return the jump of C at the start of each panel. The first follows the last one's end."""
     model = cycle.model
     jumps = np.zeros((len(edges) - 1, model.n, model.n))
-    if model.noise != "C" or model.constant_noise or not model.jumps:
-        return jumps
     p = model.vector(cycle.values[0])
     near = _JUMP_WIDTH * edges[-1]
     previous = -np.inf
@@ -87,7 +86,8 @@ def period_panels(cycle: Cycle, rtol: float, longest: float = np.inf) -> PeriodP
         starts = edges[:-1, None]
         times = (edges[1:, None] - lengths[:, None] * PERIOD_NODES).clip(starts)
         past_any_jump = starts + 1e-13 * lengths[:, None] + 8 * np.spacing(times)
-        generators = cycle.generators(np.maximum(times, past_any_jump).ravel())[0]
+        inside = np.maximum(times, past_any_jump).ravel()
+        generators = cycle.generators(inside)[0]
         drift = generators.L.reshape(*times.shape, model.n, model.n)
         noise = generators.D.reshape(drift.shape)
         rates = np.abs(eigenvalues_of(np.abs(drift).max(1))).max(1)
@@ -108,4 +108,10 @@ def period_panels(cycle: Cycle, rtol: float, longest: float = np.inf) -> PeriodP
     answer = cycle.between(edges[:-1].repeat(ends.shape[1]), ends.ravel(), min(rtol, _LOOSEST_RTOL))
     values = answer.transitions.values
     steps = PackedTransition(values.reshape(*ends.shape, *values.shape[2:]))
-    return PeriodPanels(edges, steps[:, -1], steps[:, :-1], noise, _bursts(cycle, edges))
+    bursts = np.zeros_like(noise[:, 0])
+    kept = None
+    if model.c_may_jump:
+        bursts = _bursts(cycle, edges)
+        p = model.vector(cycle.values[0])
+        kept = np.reshape([noise_at(model, p, t) for t in inside], noise.shape)
+    return PeriodPanels(edges, steps[:, -1], steps[:, :-1], noise, bursts, kept)
