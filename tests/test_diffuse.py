@@ -237,3 +237,25 @@ def test_an_amplitude_on_a_diffuse_state_is_named(place):
     y = module.simulate("steady", times, seed=0).outputs["y"][0]
     with pytest.warns(mg.AccuracyWarning, match="'gain' scales a state whose start is diffuse"):
         module.fit("diffuse", times, y)
+
+
+def test_a_forced_mode_that_grows_past_any_float():
+    module = mg.build(mg.System(1, 1, states=[x], outputs={"y": x}, R=0.01))
+    times, errors = np.arange(1000.0), 0.1 * np.random.default_rng(0).normal(size=1000)
+    design = np.exp(times - times[-1])
+    found = module.smooth("diffuse", times, errors - 1)
+    assert_allclose(found.loglike, least_squares(errors, design[:, None], 0.01) - times[-1], 1e-8)
+    assert_allclose(found.mean[:, 0] + 1, design * (design @ errors) / (design @ design), 0, 1e-9)
+    assert_allclose(found.std[-3:, 0], 0.1 * design[-3:] / np.linalg.norm(design), 1e-7)
+
+
+def test_an_output_that_starts_very_late_is_still_diffuse():
+    outputs = {"y": x, "w": v}
+    module = mg.build(
+        mg.System(np.diag([-1, -2]), Q=np.eye(2), states=[x, v], outputs=outputs, R=0.1)
+    )
+    y = np.ones((1000, 2))
+    y[:900, 1] = np.nan
+    found = module.filter("diffuse", np.arange(1000), y)
+    assert np.isinf(found.std[899, 1])
+    assert_allclose([found.mean[900, 1], found.cov[900, 1, 1]], [1, 0.1])

@@ -64,6 +64,7 @@ def test_a_jump_is_sought_for_each_swept_value_and_in_many_periods():
         lambda: module.moments([1, 1], [0, 1], params={s: [0.5, 1.6]}),
         lambda: module.moments([1, 1], [0, 1e6]),
         module.floquet,
+        lambda: module.step([1, 1], 1, 1, [0, 0], module.parameters()),
     ):
         with pytest.raises(mg.IntegrationError, match="jumps"):
             call()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numba
 import numpy as np
@@ -110,8 +110,12 @@ def system_steps(model: Model, routine: Routine) -> tuple[StepFunction, StepFunc
     def own_p(p: Array) -> Array:
         return model.vector(p[: len(model.parameters)])
 
-    def take(*arguments: Any) -> int:
-        return compiled().take(*arguments)
+    def take(p: Array, z: Array, t: float, h: float, xi: Array, out: Array) -> int:
+        if model.continuous:
+            from magnusgen.runtime.plan.continuity import require_continuity
+
+            require_continuity(model, p, t, t + h)
+        return compiled().take(p, z, t, h, xi, out)
 
     for_numba = _with_checks(model, _own_p_in_numba(model), _take_from_numba(compiled))
     return for_numba, _with_checks(model, own_p, take)

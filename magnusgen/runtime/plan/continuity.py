@@ -31,6 +31,7 @@ def _require_no_jump(model: Model, p: Array, t: float, near: float) -> None:
     )
     if jumps.any():
         i = jumps.argmax()
+        t = 0.0 if abs(t) < near else t  # so that the message says 0, and not 1e-30
         raise IntegrationError(
             f"{model.continuous[i]} jumps from {before[i]:.4g} to {after[i]:.4g} at t = {t:.9g}, "
             "as at a branch cut or a pole; write it in a form that is continuous there, such as an "

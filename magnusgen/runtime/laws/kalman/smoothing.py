@@ -43,6 +43,7 @@ from magnusgen.runtime.native.workspace import scratch
 from magnusgen.runtime.transitions.exponential import compose
 
 _CANCELLED = 1e-12  # What elimination leaves of an entry, below this share, is round-off.
+_MOST_PRECISE = 1e120  # A row is held to this size, which growth would take past any float.
 _SINGULAR = 1e12  # the condition of a propagator from which it cannot be run backward
 _CHAIN_ERROR = 1e-3  # in standard deviations, past which the chain's draws are refused
 
@@ -60,6 +61,11 @@ def _absorb(triangle: Array, variances: Array, row: Array, r: float) -> None:
     """Add an observation, `row` = (h, y) of variance r, to the triangle, of shape (n, n + 1)."""
     if r > 0.0:
         la.assign(row, 1.0 / math.sqrt(r), row)
+    largest = 0.0
+    for j in range(len(triangle)):
+        largest = max(largest, abs(row[j]))
+    if largest > _MOST_PRECISE:
+        la.assign(row, _MOST_PRECISE / largest, row)
     is_exact = r == 0.0
     for j in range(len(triangle)):
         # It takes an empty place; and if it is exact, also that of a noisy one, which goes on.

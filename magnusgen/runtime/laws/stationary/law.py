@@ -130,12 +130,9 @@ def stationary_law(cycle: Cycle) -> StationaryLaw:
             f"rounding may put the stationary law off by {errors.max():.1g}"
         )
     mean, cov = _fixed_point(transitions[:, 0])
-    if (
-        cycle.model.noise == "C" and cycle.model.jumps
-    ):  # That is exact, even if C jumps within rounding of an end.
-        cov = np.array(
-            [noise_at(cycle.model, cycle.model.vector(row), 0.0) for row in cycle.values]
-        )
+    model = cycle.model
+    if model.c_may_jump:  # C is the covariance, even if it jumps within rounding of an end.
+        cov = np.array([noise_at(model, model.vector(row), 0.0) for row in cycle.values])
     return StationaryLaw(mean, cov, Report(kernels, warning), rtol)
 
 
