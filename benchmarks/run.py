@@ -24,6 +24,7 @@ SUITES = {
     "large": ("large", "measure"),
     "inference": ("inference", "measure"),
     "size": ("scaling", "size"),
+    "cliffs": ("cliffs", "measure"),
     "storage": ("scaling", "storage"),
     "start-up": ("start_up", "measure"),
     "field": ("fields", "study"),

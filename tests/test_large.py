@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info
 import magnusgen as mg
 from magnusgen.runtime.resources import memory
 from magnusgen.runtime.transitions import engine
-from reference import assert_moments, assert_sampled, start_python
+from reference import assert_moments, assert_sampled, solved, start_python
 
 t, (a, b) = mg.t, sp.symbols("a b", real=True)
 N = 26
@@ -261,3 +261,48 @@ def test_a_container_s_or_a_job_s_limit_on_memory_counts(limit, tmp_path, monkey
         monkeypatch.setenv("SLURM_MEM_PER_NODE", str(int(megabytes)))
     with pytest.raises(ValueError, match=r"0\.[12]\d* GB is free"):
         module.simulate([0], np.arange(100), paths=10**6)
+
+
+def midsize(n, wave, units, noise):
+    """A forced chain whose rates vary out of step, with each state in its own unit."""
+    drift = sp.Matrix(bands(n, 1, -3, 1).toarray()) - sp.diag(
+        *[wave * (i % 3) / 4 for i in range(n)]
+    )
+    scale = sp.diag(*map(float, units))
+    kinds = {"Q": {"Q": scale}, "C": {"C": scale**2}, "none": {}, "one end": {"Q": scale[:, 0]}}
+    return mg.System(scale * drift * scale.inv(), scale[:, 0] * sp.cos(t), **kinds[noise])
+
+
+@pytest.mark.parametrize(
+    ("n", "wave", "noise", "kernel"),
+    [
+        (8, sp.sin(t), "Q", "magnus lanes"),
+        (9, sp.sin(t), "Q", "magnus"),
+        (9, sp.Heaviside(t - 0.4) + sp.exp(-(((t - 2) * 30) ** 2)), "C", "magnus"),
+        (12, sp.sin(9 * t), "none", "magnus"),
+        (16, sp.sin(t), "Q", "magnus"),
+        (12, sp.sin(t), "one end", "radau"),
+        (9, 1e4 * (2 + sp.sin(t)), "Q", "radau"),
+    ],
+    ids=lambda value: "",
+)
+def test_each_entry_of_a_midsize_system_is_right_in_any_units(n, wave, noise, kernel):
+    units = np.array([10.0 ** (3 * (i % 5) - 6) for i in range(n)])
+    edges = [0, 0.4, 1.9, 2.1, 3]
+    plain = midsize(n, wave, [1] * n, noise)
+    mean, cov = solved(
+        plain, np.eye(n)[0], edges, method="LSODA" if kernel == "radau" else "DOP853"
+    )
+    found = mg.build(midsize(n, wave, units, noise)).moments(np.eye(n)[0] * units, [0, 3])
+    assert found.kernels == (kernel,)
+    assert_moments(found, mean * units, cov * np.outer(units, units), 1e-7)
+    if noise == "none":
+        assert np.allclose(found.mean[-1] / units, mean, rtol=1e-6, atol=0)
+
+
+def test_a_constant_system_stays_in_lanes_for_hundreds_of_periods():
+    times = np.cumsum(np.random.default_rng(0).uniform(100, 1000, 50))
+    found = mg.build(mg.System([[-1e-4, 2], [-2, -1e-4]], C=np.eye(2))).moments([1, 0], times, t0=0)
+    assert found.kernels == ("exponential lanes",)
+    assert np.allclose(found.mean[:, 0], np.exp(-1e-4 * times) * np.cos(2 * times), 0, 1e-10)
+    assert np.allclose(found.cov[:, 0, 0], -np.expm1(-2e-4 * times), 1e-9, 0)

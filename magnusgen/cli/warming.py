@@ -30,6 +30,7 @@ def _stiff_systems() -> None:
     chain.statistics(0, [0, 1], paths=9, cov0=np.eye(size))
     chain.moments(0, [0, 1], params={k: 1e4})
     chain.floquet()
+    mg.build(mg.System(drift[:9, :9], params={k: 1})).moments(0, [0, 1])
     constant = mg.build(mg.System(coupling, Q=np.eye(size)))
     constant.moments("steady", [0, 1])
     mg.build(mg.System(-1, C=1 + sp.Heaviside(t - 1))).moments(0, [0, 2])

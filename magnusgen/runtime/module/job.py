@@ -97,6 +97,7 @@ class Control(Record):
     """One thread's settings, its progress, and where it failed."""
 
     rtol: float
+    horizon: float  # the length of the run
     perturbation: float  # a relative change in L, made to measure the effect of round-off
     budget: float  # steps left before the work should move off the caller's thread
     intervals_done: int

@@ -13,7 +13,7 @@ import numpy as np
 from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.blas import LARGEST_FOR_LOOPS, LOWER, dpotrf
-from magnusgen.runtime.native.jit import kernel
+from magnusgen.runtime.native.jit import kernel, shared
 from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.native.operations import as_bits, maximum, minimum, sqrt, where
 from magnusgen.runtime.native.tracing.matrices import each, every, symmetric
@@ -34,6 +34,7 @@ SMALLEST_PIVOT = 1e-14
 _ROUNDOFF_REST = 1e-10
 
 
+@shared
 def variance_floor(condition: Number) -> Number:
     """Return the share of a variance that is round-off, in a transition of that condition."""
     return minimum(maximum(condition * (8 * EPS), ROUNDOFF_VARIANCE), _LARGEST_FLOOR)

@@ -16,6 +16,7 @@ _LONGEST_LOAD = 0.25  # seconds, within which a load from the cache is over
 _DESCRIPTIONS = {
     "module": "the model's own functions",
     "magnus": "the Magnus kernel",
+    "midsize": "the Magnus kernel",
     "radau": "the Radau kernel",
     "explicit": "the explicit kernel",
     "fixed": "the fixed-step kernel",

@@ -80,6 +80,17 @@ def _sample_features(job: Job, first: float, last: float, samples: Array) -> Non
 
 
 @kernel
+def variation_within(job: Job, start: float, end: float) -> float:
+    """Return the furthest that any feature moves, on its own scale, within a part of a piece."""
+    if not job.model.features:
+        return 0.0
+    samples = scratch(SAMPLES, job.model.denominator_end)
+    length = end - start
+    _sample_features(job, start + nudge(start, length), end - nudge(end, length), samples)
+    return _variation(job, samples, job.model.stair_end)
+
+
+@kernel
 def next_piece(
     job: Job, start: float, limit: float, guess: float, duration: float
 ) -> tuple[float, int]:

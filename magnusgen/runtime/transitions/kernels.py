@@ -11,11 +11,12 @@ from magnusgen.runtime.transitions.magnus.constant import exponentiate_in_lanes
 from magnusgen.runtime.transitions.magnus.fixed import take_fixed_step
 from magnusgen.runtime.transitions.magnus.intervals import run_in_lanes
 from magnusgen.runtime.transitions.request import Answer, Request
-from magnusgen.runtime.transitions.scalar import run_adaptive, run_explicit, run_fixed
+from magnusgen.runtime.transitions.scalar import run_adaptive, run_explicit, run_fixed, run_magnus
 from magnusgen.runtime.transitions.step_control import LARGEST_ENTRYWISE
 
 # Past these, traced code takes longer to compile than it saves.
 _MOST_STATES_IN_LANES = 6
+_MOST_STATES_IN_MAGNUS_LANES = 8  # Its rival in loops is some six times slower.
 _MOST_FEATURES_IN_LANES = 24
 
 
@@ -30,11 +31,11 @@ class TransitionKernel:
     run: Callable[[Request, Array, Answer], Array]  # fills in some items, and returns the others
 
 
-def fits_lanes(model: Model) -> bool:
+def fits_lanes(model: Model, most_states: int = _MOST_STATES_IN_LANES) -> bool:
     """Return whether the model's step can be traced."""
     return (
         model.branchless
-        and model.size <= _MOST_STATES_IN_LANES
+        and model.size <= most_states
         and sum(model.features.values()) <= _MOST_FEATURES_IN_LANES
         and not model.c_may_jump
     )
@@ -42,6 +43,15 @@ def fits_lanes(model: Model) -> bool:
 
 def _fixed_step_fits_lanes(model: Model) -> bool:
     return fits_lanes(model) and not model.fixed_step_option and model.terms <= 2
+
+
+def _suits_magnus_lanes(model: Model) -> bool:
+    return not model.constant and fits_lanes(model, _MOST_STATES_IN_MAGNUS_LANES)
+
+
+def _suits_magnus_loops(model: Model) -> bool:
+    is_midsize = _MOST_STATES_IN_MAGNUS_LANES < model.size <= LARGEST_ENTRYWISE
+    return is_midsize and not model.constant and not model.c_may_jump
 
 
 def _suits_explicit_steps(model: Model) -> bool:
@@ -58,17 +68,24 @@ KERNELS = (
     ),
     TransitionKernel(
         "exponential",
-        "any other such model, and intervals of over 64 times its fastest time scale",
+        "any other such model, and intervals of over 8,192 times its fastest time scale",
         fixed_steps=False,
         suits=lambda model: model.constant,
         run=run_adaptive,
     ),
     TransitionKernel(
         "magnus lanes",
-        "`dt=None`, up to 6 states",
+        "`dt=None`, up to 8 states",
         fixed_steps=False,
-        suits=lambda model: not model.constant and fits_lanes(model),
+        suits=_suits_magnus_lanes,
         run=partial(run_in_lanes, try_adaptive_step),
+    ),
+    TransitionKernel(
+        "magnus",
+        "`dt=None`, from 9 to 16 states",
+        fixed_steps=False,
+        suits=_suits_magnus_loops,
+        run=run_magnus,
     ),
     TransitionKernel(
         "explicit",
@@ -79,7 +96,7 @@ KERNELS = (
     ),
     TransitionKernel(
         "radau",
-        "the rest of `dt=None`: stiffness, a nearly singular Σ, jumps of C, 7 to 16 states",
+        "the rest of `dt=None`: stiffness, a nearly singular Σ, jumps of C",
         fixed_steps=False,
         suits=lambda model: not model.constant,
         run=run_adaptive,
@@ -108,4 +125,6 @@ def kernels_for(model: Model, fixed_steps: bool) -> Iterator[TransitionKernel]:
 
 def starts_in_lanes(model: Model, fixed_steps: bool) -> bool:
     """Return whether the first kernel to be tried runs in lanes, and so is cheap in a sweep."""
-    return _fixed_step_fits_lanes(model) if fixed_steps else fits_lanes(model)
+    if fixed_steps:
+        return _fixed_step_fits_lanes(model)
+    return fits_lanes(model) or _suits_magnus_lanes(model)

@@ -20,6 +20,7 @@ from magnusgen.runtime.resources.progress import polled_progress
 from magnusgen.runtime.transitions.exponential import constant_interval
 from magnusgen.runtime.transitions.fixed.exponent import exponent_kernel
 from magnusgen.runtime.transitions.fixed.interval import fixed_interval
+from magnusgen.runtime.transitions.midsize.interval import magnus_interval
 from magnusgen.runtime.transitions.radau.banded import solve_banded
 from magnusgen.runtime.transitions.radau.interval import radau_interval
 from magnusgen.runtime.transitions.radau.jumps import add_jump
@@ -107,6 +108,13 @@ def run_fixed(request: Request, items: Array, answer: Answer) -> Array:
     return _run(request, items, answer, 0)
 
 
+def run_magnus(request: Request, items: Array, answer: Answer) -> Array:
+    """Fill in the items that Magnus steps can cross, and return the others."""
+    request.model.link_generator()
+    link_pieces(request.model)
+    return _run(request, items, answer, address_of(magnus_interval))
+
+
 def run_explicit(request: Request, items: Array, answer: Answer) -> Array:
     """Fill in the items that explicit steps can cross, and return the others."""
     # Its tableau comes from scipy.integrate, which is slow to import.
@@ -126,6 +134,7 @@ def _run(request: Request, items: Array, answer: Answer, adaptive_kernel: int) -
     def run(some: Array, stop: Array | None, budget: float = np.inf) -> Array:
         job = model.job(stop=stop, rtol=request.rtol)
         job.control.perturbation = request.perturbation
+        job.control.horizon = request.horizon
         job.control.budget = budget
         controls.append(job.control)
         status, done = _fill(

@@ -157,6 +157,8 @@ def find_cycle(model: Model, values: Array, given: Array | None, rtol: float, sc
 
     That is the whole model's period if it has one, or else that of the scope that the call needs.
     """
+    if model.constant and given is None:
+        return Cycle(model, values, None, rtol)
     periods, dependence = _periods(model, values, WHOLE_MODEL)
     if scope != WHOLE_MODEL and np.isnan(periods).any():
         of_scope, dependence = _periods(model, values, scope)

@@ -16,6 +16,7 @@ from magnusgen.runtime.native.jit import addressed, kernel
 from magnusgen.runtime.native.packed import new
 from magnusgen.runtime.native.records import local
 from magnusgen.runtime.native.workspace import as_matrix, scratch
+from magnusgen.runtime.transitions.brackets import add_bracket
 from magnusgen.runtime.transitions.fixed.integrals import basis_integrals
 from magnusgen.runtime.transitions.fixed.panels import (
     PANEL_INTEGRALS,
@@ -86,23 +87,6 @@ def _of_matrices(job: JobRef, t: float, h: float, omega1: Generator, omega: Gene
 
 
 @kernel
-def _add_action(out: Generator, factor: float, x: Generator, y: Generator) -> None:
-    """out += factor·(A L, A D + D Aᵀ, A f), for A the drift of x and (L, D, f) = y."""
-    product = scratch(out.n, out.n)
-    la.add_product(out.L, factor, x.L, y.L)
-    la.multiply(product, x.L, y.D)
-    la.add_symmetrised(out.D, factor, product)
-    la.add_matvec(out.f, factor, x.L, y.f)
-
-
-@kernel
-def _add_bracket(out: Generator, factor: float, x: Generator, y: Generator) -> None:
-    """out += factor·[x, y]."""
-    _add_action(out, factor, x, y)
-    _add_action(out, -factor, y, x)
-
-
-@kernel
 def _add_integral(term: Generator, slopes: Generator, length: float) -> None:
     """Add the integral over a panel of the slopes at its nodes."""
     for i in range(PANEL_NODES):
@@ -129,7 +113,7 @@ def _add_later_terms(terms: Generator, count: int, g: Generator, length: float) 
     for i in range(PANEL_NODES):
         _at_node(omega1[i], terms[0], g, length, i)
         la.clear(slope2[i].values)
-        _add_bracket(slope2[i], -0.5, omega1[i], g[i])
+        add_bracket(slope2[i], -0.5, omega1[i], g[i])
     if count == 4:
         _add_third_and_fourth(terms, g, omega1, slope2, length)
     _add_integral(terms[1], slope2, length)
@@ -148,14 +132,14 @@ def _add_third_and_fourth(
     for i in range(PANEL_NODES):
         _at_node(omega2, terms[1], slope2, length, i)
         la.clear(v.values)
-        _add_bracket(v, 1.0, omega2, g[i])
+        add_bracket(v, 1.0, omega2, g[i])
         la.assign(slope3[i].values, -0.5, v.values)
-        _add_bracket(slope3[i], -1 / 6, omega1[i], slope2[i])
+        add_bracket(slope3[i], -1 / 6, omega1[i], slope2[i])
         la.clear(slope4[i].values)
-        _add_bracket(slope4[i], 1 / 12, omega1[i], v)
-        _add_bracket(slope4[i], -1 / 6, omega2, slope2[i])
+        add_bracket(slope4[i], 1 / 12, omega1[i], v)
+        add_bracket(slope4[i], -1 / 6, omega2, slope2[i])
     for i in range(PANEL_NODES):
         _at_node(omega3, terms[2], slope3, length, i)
-        _add_bracket(slope4[i], -0.5, omega3, g[i])
+        add_bracket(slope4[i], -0.5, omega3, g[i])
     _add_integral(terms[2], slope3, length)
     _add_integral(terms[3], slope4, length)

@@ -14,7 +14,7 @@ from magnusgen.runtime.module.matrices import Generator, PackedTransition
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.cholesky import ldl_pivots, variance_floor
 from magnusgen.runtime.native.linalg import EPS, TINY
-from magnusgen.runtime.native.operations import maximum, minimum, sqrt, where
+from magnusgen.runtime.native.operations import maximum, sqrt, where
 from magnusgen.runtime.native.spectral import fastest_rate_in_lanes
 from magnusgen.runtime.native.tracing.control import if_any
 from magnusgen.runtime.native.tracing.matrices import are_finite, congruence, each, every, symmetric
@@ -34,6 +34,17 @@ from magnusgen.runtime.transitions.magnus.algebra import (
     plus_identity,
     taylor_in_lanes,
 )
+from magnusgen.runtime.transitions.magnus.rules import (
+    FORESEEN_SHARE,
+    STIFF,
+    clear_variance,
+    error_share,
+    next_length,
+    node_rounding,
+    quadrature_error,
+    shortest_step,
+    step_tolerances,
+)
 from magnusgen.runtime.transitions.magnus.sampling import (
     FeatureScan,
     LegendreSeries,
@@ -52,32 +63,10 @@ from magnusgen.runtime.transitions.magnus.state import (
     TOTAL,
     Frame,
 )
-from magnusgen.runtime.transitions.step_control import SAFETY, STRETCH
+from magnusgen.runtime.transitions.step_control import STRETCH
 
-# The error of order 8 is taken as a share of its difference from order 6. In a step that turns by
-# θ, that share was measured at about θ²/40; these allow for more. A feature's variation of 1 is 3
-# radians, and the quadrature errs by a small share of the Legendre terms that it last resolves.
-_SHARE_A_SQUARED_RADIAN = 0.06
-_LEAST_SHARE = 0.03
-_QUADRATURE_SHARE = 0.02
-_LARGEST_NODE_ROUNDING = 1e-7  # of a step; with more, time is too coarse and Radau should say so
-
-_TIGHTEST_SHARE = 1e-4  # of rtol that one step is held to, however many there are
 _TAYLOR_SHARE = 0.2  # of a step's tolerance that is left to the exponential
-
-# Bounds on the change from one step to the next.
-_LARGEST_FACTOR = 4.0
-_SMALLEST_FACTOR = 0.1
-_SMALLEST_FACTOR_FOR_RATE = 0.03
-
-# An interval is left to Radau if it decays by more e-folds than this on the coefficients' own time
-# scale, which was measured as the break-even; or if its steps get this short, or this many.
-_STIFF = 300.0
-_SHORTEST_IN_FLOATS = 1e6
-_SHORTEST_SHARE = 1e-12
-_TRIES_BEFORE_FORECAST = 2e4
-
-_FORESEEN_SHARE = 0.1  # of the sizes that a rejected step found, which shorter ones may count on
+_TRIES_BEFORE_FORECAST = 2e4  # of whether an interval needs too many steps
 
 
 class _Trial(NamedTuple):
@@ -118,12 +107,9 @@ def _trial(frame: Frame, start: Number, end: Number) -> _Trial:
     omega = Generator(values)
     omega.L = perturbed(omega.L, frame.state.perturbation)
     scaled_step = fastest_rate_in_lanes(omega.L)
-    squared_turn = scaled_step * scaled_step + scan.variation**2 * 9.0
-    share = minimum(1.0, squared_turn * _SHARE_A_SQUARED_RADIAN + _LEAST_SHARE)
-    # Far from the origin of time, the rounding of the nodes looks like error, and no step cures it.
-    node_rounding = minimum(_LARGEST_NODE_ROUNDING, abs(end) * EPS / h)
-    rounding = (abs(series.terms[1]) + abs(series.terms[2])) * node_rounding
-    quadrature = each(lambda x: maximum(x, 0), series.tail * _QUADRATURE_SHARE - rounding)
+    share = error_share(scaled_step, scan.variation)
+    rounding = (abs(series.terms[1]) + abs(series.terms[2])) * node_rounding(end, h)
+    quadrature = each(quadrature_error, series.tail, rounding)
     error = Generator(abs(difference) * share + quadrature)
     return _Trial(start, h, scan, series, omega, error, scaled_step)
 
@@ -155,48 +141,14 @@ def _relative_errors(
     return maximum(0.0, *in_s.flat, *in_b), maximum(0.0, *in_sigma.flat)
 
 
-def _tolerances(frame: Frame, trial: _Trial) -> tuple[Number, Number]:
-    """Return the step's tolerances for S and b, and for Σ.
-
-    The errors of N steps add up about as √N. In S and b they do so for as long as the system
-    remembers them, also across intervals; in Σ only within the interval.
-    """
-    state = frame.state
-    drift = trial.omega.L
-    decay = -sum(drift.diagonal()) * (1 / len(drift))
-    share_of_memory = maximum(trial.h / state.horizon, decay)
-    share_of_interval = trial.h / state.duration
-
-    def tolerance(share: Number) -> Number:
-        return maximum(4 * EPS, state.rtol * maximum(_TIGHTEST_SHARE, sqrt(share)))
-
-    return tolerance(minimum(share_of_interval, share_of_memory)), tolerance(
-        share_of_interval * 4.0
-    )
-
-
-def _next_length(trial: _Trial, error: Number, resolved: Truth) -> Number:
-    """Return the length to try next, after a step whose error is `error` times the allowed."""
-    eighth_root = sqrt(sqrt(sqrt(error + 1e-30)))
-    # The exponent is 5/32, near the 1/6.5 at which the error over its tolerance grows with h.
-    by_error = maximum(_SMALLEST_FACTOR, SAFETY / (eighth_root * sqrt(sqrt(eighth_root))))
-    overshoot = maximum(trial.scan.variation, trial.scaled_step * (1 / LONGEST_SCALED_STEP))
-    least = where(trial.scan.variation > 1.0, _SMALLEST_FACTOR, _SMALLEST_FACTOR_FOR_RATE)
-    by_resolution = maximum(0.9 / overshoot, least)
-    return trial.h * minimum(
-        where(resolved, minimum(by_error, _LARGEST_FACTOR), 1.0), by_resolution
-    )
-
-
 def _is_for_radau(frame: Frame, trial: _Trial, piece_length: Number, rejected: Truth) -> Truth:
     """Return whether the interval is stiff, or its steps too short or too many."""
     state = frame.state
     end = trial.start + trial.h
     variation = trial.scan.variation
     decay = -sum(Generator(trial.series.terms[0]).L.diagonal())
-    stiff = (decay > maximum(trial.h / piece_length, variation) * _STIFF) & (variation <= 1.0)
-    shortest = maximum(abs(end) * (_SHORTEST_IN_FLOATS * EPS), state.duration * _SHORTEST_SHARE)
-    stuck = rejected & (trial.h < shortest)
+    stiff = (decay > maximum(trial.h / piece_length, variation) * STIFF) & (variation <= 1.0)
+    stuck = rejected & (trial.h < shortest_step(end, state.duration))
     too_many = state.tries * state.duration > (state.t1 - end) * (4 * MAX_STEPS)
     return stiff | stuck | ((state.tries > _TRIES_BEFORE_FORECAST) & too_many)
 
@@ -234,7 +186,7 @@ def _has_clear_rank(frame: Frame, sigma: Array) -> Truth:
     """Return whether each direction's variance is either round-off or well above the error."""
     variances = sigma.diagonal()
     low = variance_floor(frame.state.condition)
-    high = minimum(frame.state.rtol * 100.0, 1e-4)
+    high = clear_variance(frame.state.rtol)
     pivots = ldl_pivots(sigma, lambda i, pivot: pivot > variances[i] * high)
     pairs = zip(pivots, variances, strict=True)
     return every((pivot > size * high) | (abs(pivot) <= size * low) for pivot, size in pairs)
@@ -260,7 +212,10 @@ def _judge(
 ) -> tuple[PackedTransition, PackedTransition, Number, Truth]:
     """Take the step where it is accurate. Returns it, the total, its error, and where that is."""
     state = frame.state
-    tolerance, noise_tolerance = _tolerances(frame, trial)
+    decay = -sum(trial.omega.L.diagonal()) * (1 / trial.omega.n)
+    tolerance, noise_tolerance = step_tolerances(
+        state.rtol, trial.h, decay, state.duration, state.horizon
+    )
     cutoff = maximum(tolerance * tolerance / state.rtol * _TAYLOR_SHARE, EPS)
     step = plus_identity(taylor_in_lanes(trial.omega, frame.entries, resolved, cutoff))
     total = frame.resumed_total()
@@ -275,7 +230,7 @@ def _judge(
     # the step. It is measured instead against the size that a rejected step saw it reach.
     learns = resolved & ~accepted & (foresight <= 0.0)
     with if_any(learns):
-        sizes = abs(new_total.values) * _FORESEEN_SHARE
+        sizes = abs(new_total.values) * FORESEEN_SHARE
         frame.slot(FORESEEN).write(each(where, learns, sizes, foreseen.values))
     state.foresight = where(learns, trial.h, foresight - where(accepted, trial.h, 0.0))
 
@@ -309,7 +264,7 @@ def try_adaptive_step(frame: Frame) -> None:
     with if_any(running & ~in_one_step):
         _update_probe(frame, step, total, accepted)
 
-    length = _next_length(trial, error, resolved)
+    length = next_length(trial.h, error, trial.scaled_step, trial.scan.variation, resolved)
     state.h = where(near_jump, proposal, where(arrived, maximum(length, proposal), length))
     state.t = where(accepted, trial.start, t)
     state.smooth_until = smooth_until

@@ -17,6 +17,7 @@ from magnusgen.runtime.transitions.exponential import (
 )
 from magnusgen.runtime.transitions.magnus.algebra import (
     composed,
+    flushed,
     perturbed,
     plus_identity,
     taylor_in_lanes,
@@ -30,12 +31,13 @@ from magnusgen.runtime.transitions.magnus.state import (
     NonzeroEntries,
 )
 
-_MOST_SQUARINGS = 7  # With more, round-off needs the care that the scalar kernel takes.
+_MOST_SQUARINGS = 14  # With more, round-off needs the care that the scalar kernel takes.
 
 
 def _squared(step: PackedTransition, excess: Array) -> tuple[PackedTransition, Array]:
     """Return the transition taken twice, and its diag(S) − 1 from the old one."""
     twice = composed(step, step)
+    twice.S = flushed(twice.S)
     doubled = np.array([excess_of_square(step.S, excess[i], i) for i in range(step.n)])
     near_one = each(lambda x: abs(x) < NEAR_ONE, doubled)
     excess = each(where, near_one, doubled, twice.S.diagonal() - 1.0)

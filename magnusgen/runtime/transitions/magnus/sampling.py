@@ -20,9 +20,10 @@ from magnusgen.runtime.transitions.magnus.coefficients import LaneModel
 _NODES = 7  # Gauss's: the middle, and three pairs about it
 _PAIRS = _NODES // 2
 _ROOTS, _WEIGHTS = legendre.leggauss(_NODES)
+NODE_SHARES = (_ROOTS + 1) / 2  # of a step
 _OFFSETS = [*_ROOTS[-_PAIRS:], *-_ROOTS[-_PAIRS:]]
 # Row k gives the k-th Legendre coefficient from the values at the nodes.
-_PROJECTION = (
+PROJECTION = (
     legendre.legvander(_ROOTS, _NODES - 1).T * _WEIGHTS * (np.arange(_NODES) + 0.5)[:, None]
 )
 
@@ -94,7 +95,7 @@ def _projected(samples: StridedRows) -> list[Number]:
     odd = [a - b for a, b in pairs]
     return [
         sum_of_products(odd if k % 2 else even, row[-_PAIRS:].tolist())
-        for k, row in enumerate(_PROJECTION)
+        for k, row in enumerate(PROJECTION)
     ]
 
 
