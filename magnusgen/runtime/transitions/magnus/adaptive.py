@@ -14,7 +14,7 @@ from magnusgen.runtime.module.matrices import Generator, PackedTransition
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.cholesky import ldl_pivots, variance_floor
 from magnusgen.runtime.native.linalg import EPS, TINY
-from magnusgen.runtime.native.operations import maximum, sqrt, where
+from magnusgen.runtime.native.operations import maximum, minimum, sqrt, where
 from magnusgen.runtime.native.spectral import fastest_rate_in_lanes
 from magnusgen.runtime.native.tracing.control import if_any
 from magnusgen.runtime.native.tracing.matrices import are_finite, congruence, each, every, symmetric
@@ -66,6 +66,9 @@ from magnusgen.runtime.transitions.magnus.state import (
 from magnusgen.runtime.transitions.step_control import STRETCH
 
 _TAYLOR_SHARE = 0.2  # of a step's tolerance that is left to the exponential
+
+# A run of many intervals fills the lanes, which puts off the stiffness at which Radau is the quicker.
+_MOST_INTERVALS_COUNTED = 16.0
 _TRIES_BEFORE_FORECAST = 2e4  # of whether an interval needs too many steps
 
 
@@ -147,7 +150,9 @@ def _is_for_radau(frame: Frame, trial: _Trial, piece_length: Number, rejected: T
     end = trial.start + trial.h
     variation = trial.scan.variation
     decay = -sum(Generator(trial.series.terms[0]).L.diagonal())
-    stiff = (decay > maximum(trial.h / piece_length, variation) * STIFF) & (variation <= 1.0)
+    intervals = minimum(maximum(state.horizon / state.duration, 1.0), _MOST_INTERVALS_COUNTED)
+    limit = maximum(trial.h / piece_length, variation) * (intervals * STIFF)
+    stiff = (decay > limit) & (variation <= 1.0)
     stuck = rejected & (trial.h < shortest_step(end, state.duration))
     too_many = state.tries * state.duration > (state.t1 - end) * (4 * MAX_STEPS)
     return stiff | stuck | ((state.tries > _TRIES_BEFORE_FORECAST) & too_many)
