@@ -195,7 +195,7 @@ def test_blas_is_held_to_one_thread_and_released(monkeypatch):
 
 def test_a_long_call_shows_progress(capsys):
     module("heat").moments(0, np.arange(20), params={a: 700}, progress=True)
-    assert "gap/s" in capsys.readouterr().err
+    assert "interval/s" in capsys.readouterr().err
 
 
 def test_ctrl_c_stops_a_long_gap():

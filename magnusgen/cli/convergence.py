@@ -12,7 +12,7 @@ _SCHEMES: dict[str, dict[str, Any]] = {
     "Euler": {"method": "euler"},
     **{f"order {order}": {"order": order} for order in (2, 4, 6)},
 }
-_GAPS = 8  # Errors are taken along the run: by its end, a wrong step may have been forgotten.
+_INTERVALS = 8  # Errors are taken along the run: by its end, a wrong step may have been forgotten.
 _FLOOR = 1e-11  # Smaller errors are those of the reference.
 
 
@@ -33,8 +33,8 @@ def measure(model: mg.System | mg.Field, call: dict[str, Any], most: int) -> Stu
             "converge compares exact moments, and a model with a force or `until` has none; "
             "use run with --dt, and halve it until the results agree"
         )
-    if most < 4 * _GAPS:
-        raise ValueError(f"--steps is {most}; a slope needs at least {4 * _GAPS}")
+    if most < 4 * _INTERVALS:
+        raise ValueError(f"--steps is {most}; a slope needs at least {4 * _INTERVALS}")
     module = mg.build(model)
     second = "spectrum" if isinstance(model, mg.Field) else "cov"
     times = module.moments(**call).t
@@ -42,9 +42,11 @@ def measure(model: mg.System | mg.Field, call: dict[str, Any], most: int) -> Stu
         times = np.append(call["t0"], times)
     if times[0] == times[-1]:
         raise ValueError("converge needs a span of time; give at least two times")
-    call = call | {"times": np.linspace(times[0], times[-1], _GAPS + 1)}
+    call = call | {"times": np.linspace(times[0], times[-1], _INTERVALS + 1)}
     truth = module.moments(**call, rtol=1e-12)
-    steps = (times[-1] - times[0]) / (_GAPS * 2 ** np.arange((most // _GAPS).bit_length()))
+    steps = (times[-1] - times[0]) / (
+        _INTERVALS * 2 ** np.arange((most // _INTERVALS).bit_length())
+    )
     errors = {
         name: {scheme: np.full(len(steps), np.inf) for scheme in _SCHEMES}
         for name in ("mean", second)

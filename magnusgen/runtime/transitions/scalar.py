@@ -159,6 +159,6 @@ def _run(request: Request, items: Array, answer: Answer, adaptive_kernel: int) -
         controls.clear()
         threads = threads_that_fit(model.size, FLOAT_BYTES * WORK_MATRICES * model.size**2)
         tasks = np.array_split(rest, min(len(rest), _TASKS_A_THREAD * threads))
-        with polled_progress(len(rest), "gap", intervals_done):
+        with polled_progress(len(rest), "interval", intervals_done):
             on_threads(run, tasks, threads)
     return items[answer.diagnostics["declined"].ravel()[items] > 0]
