@@ -10,11 +10,12 @@ See de Jong, *The diffuse Kalman filter*, Annals of Statistics 19, 1991.
 """
 
 import math
+from functools import cache
 
 from magnusgen.runtime.laws.kalman.update import CANCELLED, difference_or_zero, givens_rotation
 from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array, Matrix, Vector
-from magnusgen.runtime.native.jit import kernel
+from magnusgen.runtime.native.jit import address_of, addressed, kernel
 from magnusgen.runtime.native.linalg import TINY
 from magnusgen.runtime.native.packed import Packed, new
 from magnusgen.runtime.native.records import Record, record
@@ -25,6 +26,7 @@ from magnusgen.runtime.native.workspace import scratch, zeros
 _NEW_DIRECTION = 3e-13
 _FAINTEST = 1e-100  # A part of the start that no reading has met may decay no further than this.
 _LARGEST_GROWTH = 1e3  # of the rows, after which they may swamp what the earlier ones told
+_BARELY_DETERMINED = 1e9  # a cancellation in the pivots that spoils single innovations
 _FORGOTTEN = 1e-18  # The start's share of a variance, once it is below the variance's round-off.
 
 
@@ -45,6 +47,17 @@ class StartStatus(Record):
     is_augmented: int  # 0 once the start is all in the mean and P
     delay: int  # readings to take after the rows have grown, before β is redefined
     cancellation: float  # the largest E/R of a pivot, when β has been redefined
+    predict: int  # These are the addresses of `_predict_start` and `_update_start`,
+    update: int  # which a start that is certain or stationary need not wait for.
+
+
+@record
+class Innovation(Record):
+    """What an observation differs by from its prediction."""
+
+    innovation: float
+    variance: float
+    is_early: int  # whether the start is still barely determined
 
 
 @kernel
@@ -67,8 +80,8 @@ def _is_unmet(start: AugmentedStart, j: int) -> bool:
     return unmet
 
 
-@kernel
-def predict_start(start: AugmentedStart, s: Array) -> None:
+@addressed
+def _predict_start(start: AugmentedStart, s: Matrix) -> None:
     """A ← A Sᵀ."""
     moved = scratch(start.n)
     for j in range(start.n):
@@ -210,7 +223,7 @@ def _constrain(
 
 
 @kernel
-def allow_for_start(
+def _allow_for_start(
     start: AugmentedStart, mean: Array, h: Array, gain: Array, innovation: float, variance: float
 ) -> tuple[float, float]:
     """Take in an observation of h·z, whose gain, innovation and variance are those for β = 0.
@@ -304,7 +317,7 @@ def _is_forgotten(start: AugmentedStart, cov: Array) -> bool:
 
 
 @kernel
-def tend_start(start: AugmentedStart, status: StartStatus, mean: Array, cov: Array) -> None:
+def _tend(start: AugmentedStart, status: StartStatus, mean: Array, cov: Array) -> None:
     """After a reading, fold a start that is forgotten, and redefine one whose rows have grown.
 
     A growing mode that no noise reaches makes all rows alike, unless β is redefined. The delay
@@ -324,3 +337,29 @@ def tend_start(start: AugmentedStart, status: StartStatus, mean: Array, cov: Arr
         whiten(start, mean)
     elif is_determined(start) and _is_forgotten(start, cov):
         fold(start, status, mean, cov)
+
+
+@addressed
+def _update_start(
+    start: AugmentedStart,
+    status: StartStatus,
+    reading: Innovation,
+    mean: Vector,
+    cov: Matrix,
+    h: Vector,
+    gain: Vector,
+) -> None:
+    """Take in an observation of h·z, and correct its innovation, which is that for β = 0."""
+    innovation, variance = _allow_for_start(
+        start, mean, h, gain, reading.innovation, reading.variance
+    )
+    reading.innovation = innovation
+    reading.variance = variance
+    reading.is_early = math.isnan(innovation) or cancellation(start) > _BARELY_DETERMINED
+    _tend(start, status, mean, cov)
+
+
+@cache
+def start_kernels() -> tuple[int, int]:
+    """Return the addresses for a `StartStatus`."""
+    return address_of(_predict_start), address_of(_update_start)

@@ -10,7 +10,7 @@ import numpy as np
 from magnusgen.errors import IntegrationError
 from magnusgen.runtime.arguments.measurements import Measurements
 from magnusgen.runtime.arguments.starts import StartCovariance
-from magnusgen.runtime.laws.kalman.augmented import AugmentedStart
+from magnusgen.runtime.laws.kalman.augmented import AugmentedStart, start_kernels
 from magnusgen.runtime.laws.kalman.observations import Observations, independent_observations
 from magnusgen.runtime.laws.kalman.recursion import FilterOutput, kalman_recursion
 from magnusgen.runtime.laws.kalman.states import (
@@ -143,7 +143,10 @@ def advance_filter(
     sized: bool = False,
 ) -> int:
     """Run `kalman_recursion`: if asked, and once the start is taken up, the one for this size."""
-    n = state.mean.shape[1] if sized and not state.is_augmented.any() else 0
+    is_augmented = state.is_augmented.any()
+    if is_augmented:
+        state.status["predict"], state.status["update"] = start_kernels()
+    n = state.mean.shape[1] if sized and not is_augmented else 0
     transitions = steps.transitions.values
     return kalman_recursion(
         (0,) * n, state, transitions, steps.which, observations, output, loglike

@@ -5,13 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.laws.kalman.augmented import (
-    AugmentedStart,
-    allow_for_start,
-    cancellation,
-    predict_start,
-    tend_start,
-)
+from magnusgen.runtime.laws.kalman.augmented import AugmentedStart, Innovation
 from magnusgen.runtime.laws.kalman.observations import Observations
 from magnusgen.runtime.laws.kalman.states import FilterState
 from magnusgen.runtime.laws.kalman.update import Update, dot, innovation_variance, joseph_update
@@ -19,14 +13,15 @@ from magnusgen.runtime.laws.systems import predict_moments
 from magnusgen.runtime.module.matrices import PackedTransition
 from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.native.intrinsics import call_at
 from magnusgen.runtime.native.jit import entry, inlined, kernel
 from magnusgen.runtime.native.packed import view
+from magnusgen.runtime.native.records import local
 from magnusgen.runtime.native.workspace import as_matrix, scratch
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _LARGEST_PRODUCT = 1e100  # of variances, which are multiplied so that one logarithm serves many
 _ROUNDING = 1e-7  # of a prediction that is certain; transitions are right to about this
-_BARELY_DETERMINED = 1e9  # a cancellation in the start's pivots that spoils single innovations
 
 
 class FilterOutput(NamedTuple):
@@ -112,6 +107,7 @@ def kalman_recursion(
     mean = scratch(n)
     product = scratch(n, n)
     update = Update(scratch(n, n), scratch(n), scratch(n))
+    reading = local(Innovation)
     impossible = -1
     for row in range(len(state.mean)):
         _copy_law(sized, mean, update.cov, state.mean[row], state.cov[row])
@@ -123,7 +119,7 @@ def kalman_recursion(
             if index[k] >= 0 and is_general:
                 _predict_any_size(steps[row, index[k]], mean, update.cov)
                 if status.is_augmented:
-                    predict_start(start, steps[row, index[k]].S)
+                    call_at(status.predict, (start, steps[row, index[k]].S))
             elif index[k] >= 0:
                 _predict(sized, steps[row, index[k]], mean, update.cov, product)
             for j in range(m):
@@ -139,11 +135,14 @@ def kalman_recursion(
                         mean[i] += update.gain[i] * innovation
                     joseph_update(sized, update, h, r)
                 if is_general and status.is_augmented and not math.isnan(y):
-                    innovation, variance = allow_for_start(
-                        start, mean, h, update.gain, innovation, variance
+                    reading.innovation = innovation
+                    reading.variance = variance
+                    call_at(
+                        status.update, (start, status, reading, mean, update.cov, h, update.gain)
                     )
-                    is_early = math.isnan(innovation) or cancellation(start) > _BARELY_DETERMINED
-                    tend_start(start, status, mean, update.cov)
+                    innovation = reading.innovation
+                    variance = reading.variance
+                    is_early = reading.is_early != 0
                 if variance:
                     square = (
                         0.0
