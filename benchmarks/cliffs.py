@@ -42,7 +42,7 @@ def scans():
 
     return [
         ("states", [2, 4, 6, 7, 8, 9, 12, 16, 17, 32, 64], by_states, 3),
-        ("fastest rate", [1, 10, 100, 300, 1000, 3000, 10**4, 10**6], by_stiffness, 1),
+        ("fastest rate", [1, 10, 100, 1000, 10**4, 3 * 10**4, 10**5, 10**6], by_stiffness, 1),
         ("paths", [1, 2, 7, 8, 32, 100, 256, 257, 1000], by_paths, 1),
         ("outputs", [2, 10, 100, 1000, 10**4, 10**5], by_outputs, 1),
         ("swept values", [1, 2, 10, 100, 1000, 10**4], by_values, 1),

@@ -6,6 +6,7 @@ import celerite2
 import numpy as np
 import sympy as sp
 from celerite2 import terms
+from scipy.optimize import minimize
 from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE, KalmanFilter
 
 import magnusgen as mg
@@ -45,6 +46,74 @@ def peak(function):
     found = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return found
+
+
+SHO = {"sigma": 0.5, "w0": 2.0, "Q": 4.0}
+FIRST_GUESS = {"sigma": 0.7, "w0": 1.6, "Q": 3.0}
+
+
+def tunable():
+    """The same oscillator in celerite2's parameters."""
+    sigma, w0, q = sp.symbols("sigma w0 Q", positive=True)
+    drift = [[0, 1], [-(w0**2), -w0 / q]]
+    noise = [0, sigma * sp.sqrt(2 * w0**3 / q)]
+    seen = {"outputs": {"y": x}, "R": ERROR**2}
+    return mg.build(mg.System(drift, Q=noise, states=[x, v], params=SHO, **seen))
+
+
+def record(module, count, spacing):
+    times = np.cumsum(np.random.default_rng(0).exponential(spacing, count))
+    y = module.simulate("steady", times, seed=0).outputs["y"][0]
+    process = celerite2.GaussianProcess(terms.SHOTerm(**SHO))
+    noise = np.full(count, ERROR**2)
+
+    def by_peer(values):
+        process.kernel = terms.SHOTerm(**values)
+        process.compute(times, diag=noise, check_sorted=False)
+        return process.log_likelihood(y)
+
+    return times, y, by_peer
+
+
+def likelihood_row(module, count, spacing, label):
+    times, y, by_peer = record(module, count, spacing)
+
+    def ours():
+        return module.loglike("steady", times, y, params=FIRST_GUESS)
+
+    require(abs(ours() / by_peer(FIRST_GUESS) - 1) < 1e-8, "celerite2")
+    own, other = race({"ours": ours, "peer": lambda: by_peer(FIRST_GUESS)}, 15).values()
+    return [
+        f"`loglike`, {count:,} points{label}",
+        duration(own),
+        duration(other),
+        ratio(other / own),
+    ]
+
+
+def fit_row(module, count):
+    times, y, by_peer = record(module, count, 0.1)
+
+    def ours():
+        return module.fit("steady", times, y, params=FIRST_GUESS).loglike
+
+    def peer():
+        def cost(logs):
+            return -by_peer(dict(zip(SHO, np.exp(logs), strict=True)))
+
+        return -minimize(cost, np.log([*FIRST_GUESS.values()]), method="L-BFGS-B").fun
+
+    require(abs(ours() - peer()) < 1e-3, "one of the two")
+    own, other = race({"ours": ours, "peer": peer}, 9).values()
+    return [f"`fit`, {count:,} points", duration(own), duration(other), ratio(other / own)]
+
+
+def against_celerite():
+    module = tunable()
+    rows = [likelihood_row(module, count, 0.1, "") for count in (300, 2000, POINTS)]
+    rows.append(likelihood_row(module, 2000, 100 * np.pi, " some 100 periods apart"))
+    rows += [fit_row(module, count) for count in (300, 2000, 50_000)]
+    return table(["work", "magnusgen", "celerite2", "ratio"], rows)
 
 
 def measure():

@@ -23,6 +23,7 @@ SUITES = {
     "long-runs": ("long_runs", "measure"),
     "large": ("large", "measure"),
     "inference": ("inference", "measure"),
+    "celerite": ("inference", "against_celerite"),
     "size": ("scaling", "size"),
     "cliffs": ("cliffs", "measure"),
     "storage": ("scaling", "storage"),

@@ -1,6 +1,7 @@
 """Run-time parameters and the values they admit. Models and the runtime both check them."""
 
 import difflib
+import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-ASSUMPTIONS: dict[str, Callable[[np.ndarray], Any]] = {
+ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
     "positive": lambda x: x > 0,
     "negative": lambda x: x < 0,
     "nonnegative": lambda x: x >= 0,
@@ -30,6 +31,12 @@ class Parameter:
     name: str
     default: float
     assumptions: tuple[str, ...] = ()
+
+    def allows_number(self, value: Any) -> bool:
+        """Return whether `value` is a plain float that `admit` would pass."""
+        if not (isinstance(value, float) and math.isfinite(value)):
+            return False
+        return all(ASSUMPTIONS[assumption](value) for assumption in self.assumptions)
 
     def admit(self, value: object) -> np.ndarray:
         """`value` as floats, if the parameter's symbol allows it."""

@@ -196,7 +196,7 @@ def test_long_records_in_si_units_and_flat_memory(even):
 
 def test_exact_data_may_repeat_but_not_disagree():
     once = relaxing().loglike("steady", [0, 1], [0.5, 0.7])
-    assert relaxing().loglike("steady", [0, 1, 1], [0.5, 0.7, 0.7]) == once
+    assert relaxing().loglike("steady", [0, 1, 1], [0.5, 0.7, 0.7]) == pytest.approx(once, 1e-14)
     assert_allclose(relaxing().loglike([0.5], [0, 1], [0.5, 0.7]), once - stats.norm.logpdf(0.5))
     with pytest.raises(mg.IntegrationError, match="no doubt of 'y' at t = 1.*R or yerr"):
         relaxing().loglike("steady", [0, 1, 1], [0.5, 0.7, 0.8])

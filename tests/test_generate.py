@@ -55,7 +55,7 @@ def test_a_foreign_file_is_not_overwritten_unasked(tmp_path):
     with pytest.raises(FileExistsError, match="overwrite=True"):
         mg.generate(oscillator.model, path)
     assert path.read_text() == "precious = 1\n"
-    assert "format 3" in mg.generate(oscillator.model, path, overwrite=True).read_text()
+    assert "format 4" in mg.generate(oscillator.model, path, overwrite=True).read_text()
 
 
 def test_a_failed_write_leaves_the_old_module(tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
 from scipy import integrate, linalg, signal
+from scipy.integrate import simpson
 
 import magnusgen as mg
 from reference import SIGMAS, assert_moments, assert_sampled, solved
@@ -244,3 +245,18 @@ def test_a_tone_too_fast_for_floats_is_blamed_on_its_phase():
     tone = sp.sin(2e6 * np.pi * t) * sp.Heaviside(t - 1e-3)
     with pytest.raises(mg.IntegrationError, match="cycles.*phase"):
         mg.build(mg.System(-1e-3, tone)).moments([0], [0, 10])
+
+
+@pytest.mark.parametrize("depth", [0, 0.5])
+@pytest.mark.parametrize(
+    "push",
+    [sp.log(mg.t), 1 / (mg.t - 1), sp.sin(1e9 * sp.sqrt(2) * mg.t), mg.table([5, 6], [1, 2])],
+)
+def test_fluctuations_do_not_look_at_the_forcing(depth, push):
+    module = mg.build(mg.System(-1 + depth * sp.cos(mg.t), push, C=1))
+    # The correlation is exp(−τ) I₀(2·depth·sin(τ/2)), once it is averaged over the period.
+    lags = np.linspace(0, 40, 4001)
+    correlation = np.exp(-lags) * np.i0(2 * depth * np.sin(lags / 2))
+    assert_allclose(module.correlation([1.0]).cov[0], correlation[100], rtol=1e-7)
+    assert_allclose(module.psd([0]).density[0], 4 * simpson(correlation, x=lags), rtol=1e-7)
+    assert_allclose(module.floquet().exponents, -1, rtol=1e-7)

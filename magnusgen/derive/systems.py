@@ -40,6 +40,7 @@ class SystemPlan:
     terms: int
     exact: bool
     features: Features
+    drift_features: Features  # those of L and the noise alone
     tables: list[tuple[str, float, float]]
     nonzero: dict[str, np.ndarray]  # where each part of a transition can be, unless everywhere
     band: tuple[int, np.ndarray] | None  # how far L reaches from its diagonal, in this order
@@ -107,6 +108,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
         terms=1 if commutes else options.terms,
         exact=commutes and plain,
         features=features(linear),
+        drift_features=features([*system._drift.expressions(), *system._noise.expressions()]),
         tables=table_spans([*linear, *stepped, *system.observables.values(), *measured]),
         nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
         band=None if constant or drift.shape[0] <= _SCALAR_STATES else _band(drift),

@@ -118,6 +118,9 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
             for part, marks in plan.nonzero.items()
         },
     }
+    if plan.drift_features != plan.features:
+        bodies["drift_features"] = routines.features(layout, plan.drift_features)
+        facts["drift_features"] = {kind: len(x) for kind, x in plan.drift_features.items()}
     covariances = plan.noise.expressions() if system._noise_kind == "C" else []
     checks, checked = _continuity(layout, must_be_continuous(system, covariances))
     return layout, bodies | checks, facts | checked | _scheme(plan.options)

@@ -38,6 +38,7 @@ _REMARKS = {
     "basis_size": "functions g_j",
     "periodicity": "what the routine of that name lists",
     "features": "what the routine of that name lists",
+    "drift_features": "those of L and the noise alone",
     "path_features": "what the routine of that name lists",
     "path_feature_parameters": "the parameters that move those",
     "continuous": "what the routine of that name lists",
@@ -126,7 +127,7 @@ def render(model: System | Field, options: Options) -> Rendered:
     arguments = {
         name: _source(value)
         for name, value in facts.items()
-        if value not in ([], {}) and value != _DEFAULTS.get(name)
+        if value != _DEFAULTS.get(name) and (value not in ([], {}) or name == "drift_features")
     }
     arguments["parameters"] = _listed([_parameter(each) for each in parameters])
     arguments["routines"] = _listed(list(bodies))

@@ -1,5 +1,6 @@
 """Checks on measured data. They are read in chunks, so that no copy of the whole is made."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -31,7 +32,7 @@ class Measurements:
 
     def y(self, rows: slice = slice(None)) -> Array:
         """Return these rows of the data, with a column for each output."""
-        return np.stack([x[rows] for x in self.columns], -1, dtype=float)
+        return _side_by_side(self.columns, rows)
 
     def first_reading(self) -> float:
         """Return the first time at which some value is not missing, or else the last time."""
@@ -54,11 +55,21 @@ class Measurements:
         """Return the squares of their standard errors, or None if none were given."""
         if not self.errors:
             return None
-        return np.nan_to_num(np.stack([x[rows] for x in self.errors], -1, dtype=float) ** 2)
+        return np.fmax(_side_by_side(self.errors, rows) ** 2, 0.0)  # which takes NaN as 0
+
+
+def _side_by_side(columns: list[Array], rows: slice) -> Array:
+    """Return these rows of the columns as one array of floats, sooner than `numpy.stack` would."""
+    table = np.empty((len(columns[0][rows]), len(columns)))
+    for j, column in enumerate(columns):
+        table[:, j] = column[rows]
+    return table
 
 
 def _numbers(value: Any, label: str) -> Array:
     """Return an array of real numbers, with NaN for whatever marks a missing value."""
+    if type(value) is np.ndarray and value.dtype == float:
+        return value
     if hasattr(value, "magnitude") or hasattr(value, "to_value"):
         real_array(value, label)  # which refuses a unit
     with suppress(TypeError, ValueError):
@@ -107,6 +118,8 @@ def _array_columns(value: Any, model: Model, count: int, label: str) -> list[Arr
     """Return each output's column from an array. `yerr` may leave out either axis, or both."""
     width = len(model.outputs)
     array = _numbers(value, label)
+    if width == 1 and array.shape == (count,):
+        return [array]
     shapes: list[tuple[int, ...]] = [(count, width)]
     if label == "yerr":
         shapes += [(), (width,), (1, width), (count, 1)]
@@ -134,21 +147,22 @@ def _checked_spacing(times: Array) -> float | None:
     rounding = 4 * EPS * max(abs(first), abs(last))
     is_even = step > _LEAST_EVEN_STEP * rounding
     for rows in chunks(len(times) - 1, _CHUNK):
-        lengths = np.diff(times[rows.start : rows.stop + 1])
-        if not lengths.min() >= 0:
+        lengths = times[rows.start + 1 : rows.stop + 1] - times[rows]
+        shortest = lengths.item(lengths.argmin())
+        if not shortest >= 0:
             real_array(times, "times")  # which refuses a NaN
             i = rows.start + int((lengths < 0).argmax())
             raise ValueError(
                 f"times must not decrease, but times[{i + 1}] = {times[i + 1]} follows "
                 f"{times[i]}; sort the rows by time"
             )
-        is_even = is_even and max(lengths.max() - step, step - lengths.min()) <= rounding
+        is_even = is_even and step - shortest <= rounding and lengths.max() - step <= rounding
     return step if is_even else None
 
 
 def _refuse_first(wrong: Array, rows: slice, column: Array, label: str, remedy: str) -> None:
     """Refuse the first value that `wrong` marks in these rows of a column, if any."""
-    if wrong.any():
+    if np.count_nonzero(wrong):
         k = rows.start + wrong.argmax()
         raise ValueError(f"{label} is {column[k]} in row {k}; give {remedy}")
 
@@ -173,7 +187,7 @@ def _uncopied_times(times: Any) -> Array:
     if is_table(times) or type(times) is np.ndarray:
         array = np.asarray(times)
         is_plain = array.dtype == float and array.ndim == 1 and array.size
-        if is_plain and np.isfinite(array[[0, -1]]).all():
+        if is_plain and math.isfinite(array.item(-1) - array.item(0)):
             return array
     return checked_sequence(times, "times")
 

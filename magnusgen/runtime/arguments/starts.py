@@ -33,6 +33,8 @@ def in_model_order(z: Any, model: Model, label: str) -> Any:
 
 def checked_z0(z0: object, model: Model) -> Array:
     """Return `z0` in the shape of a state, after a leading axis if there is one a path."""
+    if isinstance(z0, int) and z0 == 0:
+        return np.zeros(model.shape)
     array = real_array(in_model_order(z0, model, "z0"), "z0")
     shape = model.shape
     if array.ndim == 0 and (shape == (1,) or array == 0):
@@ -49,7 +51,9 @@ def checked_z0(z0: object, model: Model) -> Array:
 
 def take_starts_from_params(start: Array, params: Any, model: Model) -> tuple[Array, Any]:
     """Move any state's value, as a fit leaves one in `params`, into the start. Returns both."""
-    if not isinstance(params, Mapping) or not any(name_of(x) in model.states for x in params):
+    if not isinstance(params, Mapping) or params.keys() <= model.parameter_columns.keys():
+        return start, params
+    if not any(name_of(x) in model.states for x in params):
         return start, params
     rest = {name_of(key): x for key, x in params.items()}
     columns = [

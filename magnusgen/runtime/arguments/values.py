@@ -51,12 +51,18 @@ def parameter_values(model: Model, given: Params) -> Array:
         return defaults
     if not (isinstance(given, Mapping) or is_table(given)):
         raise TypeError(f"params must map names to values, as in {{'gamma': 3}}, not {given!r:.60}")
-    columns = {each.name: i for i, each in enumerate(model.parameters)}
-    chosen = {
-        name: model.parameters[columns[name]].admit(entry)
-        for key, value in given.items()
-        for name, entry in _by_parameter(name_of(key), value, columns).items()
-    }
+    columns = model.parameter_columns
+    row = defaults.copy()
+    chosen: dict[str, Array] = {}
+    for key, value in given.items():
+        for name, entry in _by_parameter(name_of(key), value, columns).items():
+            parameter = model.parameters[columns[name]]
+            if name not in chosen and parameter.allows_number(entry):
+                row[columns[name]] = entry  # the usual case, which a sampler meets a million times
+            else:
+                chosen[name] = parameter.admit(entry)
+    if not chosen:
+        return row
     shapes = {name: value.shape for name, value in chosen.items() if value.ndim}
     sweep = next(iter(shapes.values()), ())
     if len(sweep) > 1 or sweep == (0,) or len(set(shapes.values())) > 1:
@@ -65,7 +71,7 @@ def parameter_values(model: Model, given: Params) -> Array:
             "for a grid, flatten it with numpy.meshgrid and ravel"
         )
     values = np.empty((*sweep, len(defaults)))
-    values[...] = defaults
+    values[...] = row
     for name, value in chosen.items():
         values[..., columns[name]] = value
     return values

@@ -23,7 +23,7 @@ from magnusgen.runtime.arguments.values import Params, require_no_sweep
 from magnusgen.runtime.drivers.warnings import warn
 from magnusgen.runtime.laws.kalman.amplitudes import amplitude_warning
 from magnusgen.runtime.laws.kalman.filtering import FilterProblem, run_filter
-from magnusgen.runtime.laws.kalman.likelihood import Likelihood
+from magnusgen.runtime.laws.kalman.likelihood import Likelihood, total_loglike
 from magnusgen.runtime.laws.kalman.observations import observation_equation
 from magnusgen.runtime.laws.kalman.recursion import FilterOutput
 from magnusgen.runtime.laws.kalman.search import maximise
@@ -100,8 +100,8 @@ class Inference:
         problem = FilterProblem(
             model,
             data,
-            np.resize(call.values, (call.count, len(model.parameters))),
-            np.resize(call.z0, (call.count, model.n)),
+            call.values.repeat(call.count // len(call.values), 0),
+            call.z0.repeat(call.count // len(call.z0), 0),
             "steady" if law == "steady" else call.cov0,
             law == "diffuse",
             schedule.rtol,
@@ -110,7 +110,7 @@ class Inference:
 
     def loglike(self) -> float | Array:
         """Return the log-likelihood."""
-        loglike, _, report = run_filter(self.problem)
+        loglike, report = total_loglike(self.problem)
         warn(report.warning)
         return loglike if self.is_sweep else loglike.item()
 
@@ -217,7 +217,7 @@ class Inference:
         with progress_bar(None, progress, "step") as tick:
             optimum = maximise(likelihood, tick)
         best = likelihood.at(optimum.point[None])
-        loglike, _, report = run_filter(best)
+        loglike, report = total_loglike(best)
         warn(amplitude_warning(likelihood), *optimum.warnings, report.warning)
         labels = Labels.of(problem.model, best.values, report)
         estimates = likelihood.natural(optimum.point).tolist()

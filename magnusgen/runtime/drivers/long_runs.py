@@ -44,6 +44,8 @@ class LongRun:
                 )
             given = np.resize(given, len(rows))
         scope = {"floquet": DRIFT_ONLY, "steady": WHOLE_MODEL}.get(caller, DRIFT_AND_NOISE)
+        if scope != WHOLE_MODEL:
+            model = model.without_forcing
         self._cycle = find_cycle(model, rows, given, checked_rtol(rtol), scope)
         self._is_sweep = values.ndim > 1
 

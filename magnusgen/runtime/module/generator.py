@@ -38,6 +38,8 @@ def evaluate_drift(job: Job, t: float, out: Generator) -> None:
     la.clear(out.L)
     la.clear(out.f)
     call_at(job.model.coefficients, (t, job.p, out.L, out.f))
+    if job.model.ignores_forcing:
+        la.clear(out.f)
 
 
 @kernel

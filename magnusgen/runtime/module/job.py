@@ -36,6 +36,7 @@ class ModelRecord(Record):
     noise_kind: int
     noise_columns: int
     constant: int
+    ignores_forcing: int
     noise_varies: int
     band: int  # L's half-width, or 0 if it is not banded
     band_order_at: int  # where p lists the states in the order that makes L banded
@@ -85,6 +86,7 @@ class ModelRecord(Record):
     magnus_exponent: int
     traced_step: int
     general_step: int
+    linear_step: int
     accumulate: int
     complete_step: int
     examine_bridge: int

@@ -55,6 +55,8 @@ class Model:
     constant_noise: bool = False  # whether the noise's matrix is known to be
     time_dependent: Sequence[str] = ()  # which of C, and a field's f, are not
     features: Mapping[str, int] = field(default_factory=dict)  # how many of each kind
+    drift_features: Mapping[str, int] | None = None  # those of L and the noise, if f adds others
+    ignores_forcing: bool = False  # whether kernels take f as 0
     periodicity: Sequence[tuple[str, str]] = ()  # see plan/periods.py
     branchless: bool = True  # whether the coefficients and features can be traced
     band: tuple[int, int] | None = None  # L's half-width, and where p lists the states' order
@@ -90,12 +92,12 @@ class Model:
         """Leave out `record`, whose addresses mean nothing in another process."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-    @property
+    @cached_property
     def n(self) -> int:
         """The number of states."""
         return len(self.states)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The rows of the linear system: the states, and two for each that feels a force."""
         return self.n + 2 * len(self.forced)
@@ -130,6 +132,11 @@ class Model:
         return "forcing='midpoint'" if self.forcing == "midpoint" else None
 
     @cached_property
+    def parameter_columns(self) -> dict[str, int]:
+        """Where each parameter lies in a row of values, by name."""
+        return {each.name: i for i, each in enumerate(self.parameters)}
+
+    @cached_property
     def routine(self) -> dict[str, Routine]:
         """The routines by name."""
         return {routine.name: routine for routine in self.routines}
@@ -143,6 +150,18 @@ class Model:
     def with_continuity_features(self) -> "Model":
         """Likewise with `continuity_features`."""
         return self._with_features("continuity_features")
+
+    @cached_property
+    def without_forcing(self) -> "Model":
+        """The model of the fluctuations about the mean, which f does not touch."""
+        if self.constant:
+            return self
+        if self.drift_features is None:
+            return replace(self, ignores_forcing=True)
+        routines = [each for each in self.routines if each.name != "features"]
+        if self.drift_features:
+            routines.append(self.routine["drift_features"].renamed("features"))
+        return replace(self, ignores_forcing=True, routines=routines, features=self.drift_features)
 
     def _with_features(self, name: str) -> "Model":
         if name not in self.routine:
@@ -186,6 +205,7 @@ class Model:
             noise_kind=NOISES.index(self.noise),
             noise_columns=self.noise_columns,
             constant=self.constant,
+            ignores_forcing=self.ignores_forcing,
             noise_varies=not self.constant_noise,
             band=band,
             band_order_at=band_order_at,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-FORMAT = 3
+FORMAT = 4
 
 
 def require_format(version: int) -> None:

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
@@ -40,15 +40,20 @@ def default_threads() -> int:
     return os.cpu_count() or 1
 
 
-@contextmanager
-def limited_to(resources: Resources, size: int) -> Iterator[None]:
-    """Hold a call on a system of that size to these resources."""
-    token = _CURRENT.set(resources)
-    try:
-        with bounded_blas(size):
-            yield
-    finally:
-        _CURRENT.reset(token)
+class limited_to:
+    """Hold a call on a system of that size to these resources, within a `with` block."""
+
+    def __init__(self, resources: Resources, size: int) -> None:
+        self._resources = resources
+        self._blas = bounded_blas(size)
+
+    def __enter__(self) -> None:
+        self._token = _CURRENT.set(self._resources)
+        self._blas.__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        self._blas.__exit__(*exception)
+        _CURRENT.reset(self._token)
 
 
 class _BlasLimit:
@@ -64,15 +69,16 @@ def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def bounded_blas(size: int) -> Iterator[None]:
+def bounded_blas(size: int) -> AbstractContextManager:
     """Hold BLAS to one thread, unless the system is so large that each product is long.
 
     Its threads spin while they wait for each other, which is ruinous on a busy machine.
     """
-    if size <= _LARGEST_WITHOUT_BLAS_THREADS:
-        yield
-        return
+    return nullcontext() if size <= _LARGEST_WITHOUT_BLAS_THREADS else _blas_held(size)
+
+
+@contextmanager
+def _blas_held(size: int) -> Iterator[None]:
     with _BlasLimit.lock:
         if not _BlasLimit.users:
             threads = default_threads() if size >= BLAS_THREADS_FROM else 1

@@ -11,12 +11,12 @@ from magnusgen.runtime.transitions.magnus.constant import exponentiate_in_lanes
 from magnusgen.runtime.transitions.magnus.fixed import take_fixed_step
 from magnusgen.runtime.transitions.magnus.intervals import run_in_lanes
 from magnusgen.runtime.transitions.request import Answer, Request
-from magnusgen.runtime.transitions.scalar import run_adaptive, run_explicit, run_fixed, run_magnus
+from magnusgen.runtime.transitions.scalar import run_adaptive, run_explicit, run_fixed, run_series
 from magnusgen.runtime.transitions.step_control import LARGEST_ENTRYWISE
 
 # Past these, traced code takes longer to compile than it saves.
 _MOST_STATES_IN_LANES = 6
-_MOST_STATES_IN_MAGNUS_LANES = 8  # Its rival in loops is some six times slower.
+_MOST_STATES_IN_MAGNUS_LANES = 8  # Its rival, the series, is slower up to here.
 _MOST_FEATURES_IN_LANES = 24
 
 
@@ -49,7 +49,7 @@ def _suits_magnus_lanes(model: Model) -> bool:
     return not model.constant and fits_lanes(model, _MOST_STATES_IN_MAGNUS_LANES)
 
 
-def _suits_magnus_loops(model: Model) -> bool:
+def _suits_series(model: Model) -> bool:
     is_midsize = _MOST_STATES_IN_MAGNUS_LANES < model.size <= LARGEST_ENTRYWISE
     return is_midsize and not model.constant and not model.c_may_jump
 
@@ -81,11 +81,11 @@ KERNELS = (
         run=partial(run_in_lanes, try_adaptive_step),
     ),
     TransitionKernel(
-        "magnus",
+        "series",
         "`dt=None`, from 9 to 16 states",
         fixed_steps=False,
-        suits=_suits_magnus_loops,
-        run=run_magnus,
+        suits=_suits_series,
+        run=run_series,
     ),
     TransitionKernel(
         "explicit",

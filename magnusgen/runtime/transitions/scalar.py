@@ -20,7 +20,7 @@ from magnusgen.runtime.resources.progress import polled_progress
 from magnusgen.runtime.transitions.exponential import constant_interval
 from magnusgen.runtime.transitions.fixed.exponent import exponent_kernel
 from magnusgen.runtime.transitions.fixed.interval import fixed_interval
-from magnusgen.runtime.transitions.midsize.interval import magnus_interval
+from magnusgen.runtime.transitions.midsize.interval import series_interval
 from magnusgen.runtime.transitions.radau.banded import solve_banded
 from magnusgen.runtime.transitions.radau.interval import radau_interval
 from magnusgen.runtime.transitions.radau.jumps import add_jump
@@ -108,11 +108,11 @@ def run_fixed(request: Request, items: Array, answer: Answer) -> Array:
     return _run(request, items, answer, 0)
 
 
-def run_magnus(request: Request, items: Array, answer: Answer) -> Array:
-    """Fill in the items that Magnus steps can cross, and return the others."""
+def run_series(request: Request, items: Array, answer: Answer) -> Array:
+    """Fill in the items that steps of a series can cross, and return the others."""
     request.model.link_generator()
     link_pieces(request.model)
-    return _run(request, items, answer, address_of(magnus_interval))
+    return _run(request, items, answer, address_of(series_interval))
 
 
 def run_explicit(request: Request, items: Array, answer: Answer) -> Array:

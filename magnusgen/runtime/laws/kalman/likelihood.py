@@ -5,17 +5,20 @@ needs are one sweep, and differences are taken of each innovation before any sum
 standardised innovations e = v/√F, the log-likelihood is −½ Σ (e² + log F + log 2π).
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from magnusgen.labelled import name_of
 from magnusgen.parameters import real_array, unknown_name
+from magnusgen.runtime.laws.kalman.constant import filter_constant
 from magnusgen.runtime.laws.kalman.filtering import FilterProblem, run_filter
 from magnusgen.runtime.laws.kalman.recursion import FilterOutput
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.transitions.report import Report
 
 _SIGNS = {"positive": 1, "nonnegative": 1, "negative": -1, "nonpositive": -1}
 
@@ -53,7 +56,7 @@ class Likelihood:
         signs = [_sign(problem, name, column) for name, column in zip(names, columns, strict=True)]
         return cls(problem, names, columns, np.array(signs, float))
 
-    @property
+    @cached_property
     def start(self) -> Array:
         """The point at which the user asked the search to begin."""
         given = np.append(self.problem.values, self.problem.z0)[self.columns]
@@ -65,43 +68,45 @@ class Likelihood:
 
     def at(self, points: Array) -> FilterProblem:
         """Return the problem as a sweep over these points."""
-        rows = np.tile(np.append(self.problem.values, self.problem.z0), (len(points), 1))
+        rows = np.concatenate([self.problem.values, self.problem.z0], 1).repeat(len(points), 0)
         rows[:, self.columns] = self.natural(points)
-        values, z0 = np.hsplit(rows, [self.problem.values.shape[1]])
-        return replace(self.problem, values=values.copy(), z0=z0.copy())
+        count = self.problem.values.shape[1]
+        return replace(self.problem, values=rows[:, :count].copy(), z0=rows[:, count:].copy())
 
     def concentrated(self, points: Array) -> Array:
         """Return the log-likelihood with all variances scaled to fit, which rewards right rates."""
+        problem = self.at(points)
+        if found := filter_constant(problem):
+            loglike, squares = found[0]
+            count = sum(np.count_nonzero(~np.isnan(column)) for column in problem.data.columns)
+            return _concentrated(loglike, squares, int(count))
         squares = np.zeros(len(points))
-        count = np.zeros(len(points))
+        counts = np.zeros(len(points))
 
         def take(output: FilterOutput) -> None:
             squares[:] += np.nansum(output.innovation**2 / output.variance, (1, 2))
-            count[:] += np.isfinite(output.innovation).sum((1, 2))
+            counts[:] += np.isfinite(output.innovation).sum((1, 2))
 
-        loglike = run_filter(self.at(points), take).loglike
-        return loglike + (squares - count - count * np.log(squares / count)) / 2
+        return _concentrated(run_filter(problem, take).loglike, squares, counts)
 
     def _around(self, point: Array, moves: Array) -> FilterProblem:
         """Return the sweep over the point, the point plus each move, and the point minus each."""
-        return self.at(point + np.vstack([0 * point, moves, -moves]))
+        return self.at(point + np.concatenate([0 * moves[:1], moves, -moves]))
 
     def score(self, point: Array, steps: Array) -> Score:
         """Return the derivatives at a point, by central differences of these steps."""
-        gradient = np.zeros(len(point))
-        information = np.zeros((len(point), len(point)))
 
-        def take(output: FilterOutput) -> None:
-            residuals, logs, early = _terms(output)
+        def summarise(residuals: Array, logs: Array) -> tuple[Array, Array]:
             d_residuals = _central_differences(residuals)
             d_logs = _central_differences(logs)
-            gradient[:] += _central_differences(early)
-            gradient[:] -= d_residuals @ residuals[0] + d_logs.sum(1) / 2
-            d_innovations = d_residuals + d_logs * residuals[0] / 2  # over √F
-            information[:] += d_innovations @ d_innovations.T + d_logs @ d_logs.T / 2
+            gradient = -(d_residuals @ residuals[0] + d_logs.sum(1) / 2)
+            d_innovations = d_residuals + d_logs * (residuals[0] / 2)  # over √F
+            return gradient, d_innovations @ d_innovations.T + d_logs @ d_logs.T / 2
 
-        loglike, of_start, _ = run_filter(self._around(point, np.diag(steps)), take)
-        gradient += _central_differences(of_start)
+        loglike, rest, (gradient, information) = _summed(
+            self._around(point, np.diag(steps)), summarise
+        )
+        gradient = gradient + _central_differences(rest)
         return Score(loglike.item(0), gradient / steps, information / np.outer(steps, steps))
 
     def observed_information(self, point: Array, moves: Array) -> Array:
@@ -109,25 +114,55 @@ class Likelihood:
         count = len(moves)
         first, second = np.triu_indices(count, 1)
         all_moves = np.vstack([moves, moves[first] + moves[second]])
-        products = np.zeros((count, count))
-        second_differences = np.zeros(len(all_moves))
 
-        def take(output: FilterOutput) -> None:
-            residuals, logs, early = _terms(output)
+        def summarise(residuals: Array, logs: Array) -> tuple[Array, Array]:
             d_residuals = _central_differences(residuals)[:count]
-            products[:] += d_residuals @ d_residuals.T
             changes = (residuals - residuals[0]) @ residuals[0] + (logs - logs[0]).sum(1) / 2
-            add_changes(changes - (early - early[0]))
+            return d_residuals @ d_residuals.T, changes
 
-        def add_changes(changes: Array) -> None:
-            second_differences[:] += changes[1:].reshape(2, -1).sum(0)
-
-        of_start = run_filter(self._around(point, all_moves), take).of_start
-        add_changes(of_start[0] - of_start)
+        _, rest, (products, changes) = _summed(self._around(point, all_moves), summarise)
+        changes = changes - (rest - rest[0])
+        second_differences = changes[1:].reshape(2, -1).sum(0)
         along = second_differences[:count]
         mixed = np.zeros((count, count))
         mixed[first, second] = (second_differences[count:] - along[first] - along[second]) / 2
         return products + np.diag(along) + mixed + mixed.T
+
+
+def _concentrated(loglike: Array, squares: Array, count: Array | int) -> Array:
+    """Return the log-likelihood once so many innovations are scaled to a mean square of 1."""
+    return loglike + (squares - count - count * np.log(squares / count)) / 2
+
+
+def _summed(
+    problem: FilterProblem, summarise: Callable[[Array, Array], tuple[Array, ...]]
+) -> tuple[Array, Array, list[Array]]:
+    """Filter the data, and add up summarise(e, log F) over their chunks.
+
+    Returns the log-likelihood, the part of it that those terms leave out, and the sums.
+    """
+    rest = np.zeros(len(problem.values))
+    summaries: list[tuple[Array, ...]] = []
+
+    def take(output: FilterOutput) -> None:
+        residuals, logs, of_early = _terms(output)
+        summaries.append(summarise(residuals, logs))
+        rest[:] += of_early
+
+    if found := filter_constant(problem, summarise):
+        (loglike, _), summaries = found
+    else:
+        loglike, of_start, _ = run_filter(problem, take)
+        rest += of_start
+    return loglike, rest, [sum(parts[1:], parts[0]) for parts in zip(*summaries, strict=True)]
+
+
+def total_loglike(problem: FilterProblem) -> tuple[Array, Report]:
+    """Return the log-likelihood for each row of parameter values."""
+    if found := filter_constant(problem):
+        return found[0].loglike, Report(frozenset({"tabulated"}))
+    loglike, _, report = run_filter(problem)
+    return loglike, report
 
 
 def _sign(problem: FilterProblem, name: str, column: int) -> int:
@@ -185,8 +220,8 @@ def _started_by(free: Any, problem: FilterProblem, known: list[str]) -> FilterPr
 
 def _central_differences(terms: Array) -> Array:
     """Return half the difference across each move, for the rows of `Likelihood._around`."""
-    forward, backward = np.split(terms[1:], 2)
-    return (forward - backward) / 2
+    moves = len(terms) // 2
+    return (terms[1 : moves + 1] - terms[moves + 1 :]) / 2
 
 
 def _free_names(free: Any, known: Sequence[str]) -> list[str]:

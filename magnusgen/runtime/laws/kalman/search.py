@@ -3,8 +3,10 @@
 The method is Fisher's scoring within a trust region, with Newton's step near the end.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +38,13 @@ _STEP_E_FOLDS = 3
 _STEP_ATTEMPTS = 12
 
 # In units of a coordinate's scale: a factor of 2 in a logarithm at first, and of 7 at most.
-_TRUST_REGION = {"initial_trust_radius": 0.7, "max_trust_radius": 2}
+_FIRST_RADIUS = 0.7
+_LARGEST_RADIUS = 2.0
+# The region shrinks if a step gains under the first share of its promise, and may grow past the
+# second. A step this much longer than the radius counts as on it.
+_POOR_GAIN = 0.25
+_GOOD_GAIN = 0.75
+_RADIUS_SLACK = 1.01
 
 _OTHER_STARTS = 64  # that are looked at,
 _RETRIES = 6  # and that may be climbed from
@@ -75,7 +83,11 @@ class _Directions(NamedTuple):
 
 def _iterate_at(likelihood: Likelihood, point: Array, steps: Array) -> _Iterate:
     """Return the score at a point, after adjusting the steps of its differences."""
-    score = likelihood.score(point, steps)
+    return _rescaled(likelihood, point, likelihood.score(point, steps), steps)
+
+
+def _rescaled(likelihood: Likelihood, point: Array, score: Score, steps: Array) -> _Iterate:
+    """Return the iterate with scales and steps that suit its score, which may be found again."""
     for attempt in range(_STEP_ATTEMPTS):
         weights = score.information.diagonal()
         stderr = np.minimum(1 / np.sqrt(np.maximum(weights, 1e-300)), 1e8 * steps)
@@ -112,48 +124,47 @@ def _predicted_rise(likelihood: Likelihood, iterate: _Iterate) -> float:
     return float(np.sum((_directions(likelihood, iterate).axes @ iterate.score.gradient) ** 2) / 2)
 
 
+def _trusted_move(gradient: Array, information: Array, radius: float) -> tuple[Array, float]:
+    """Return the best move within the radius of a quadratic model, and the rise that it promises.
+
+    That is (I + λ)⁻¹ g for the least λ that fits, which Newton's method on 1/|move| finds from
+    below (Nocedal and Wright, *Numerical Optimization*, section 4.3).
+    """
+    sizes, axes = np.linalg.eigh(information + np.diag(_FLAT * information.diagonal()))
+    sizes = np.maximum(sizes, 1e-12)
+    slopes = gradient @ axes
+    damping = 0.0
+    move = slopes / sizes
+    while (length := math.sqrt(move @ move)) > _RADIUS_SLACK * radius and length < math.inf:
+        damping += (length / radius - 1) * length**2 / (move @ (move / (sizes + damping)))
+        move = slopes / (sizes + damping)
+    return axes @ move, move @ (slopes - sizes * move / 2)
+
+
 def _scoring(likelihood: Likelihood, start: _Iterate, tick: _Tick) -> _Iterate:
     """Return the best point of one round. A point that the model refuses counts as worst."""
-    from scipy.optimize import minimize
-
-    origin = np.zeros(len(start.point))
     scale = start.scale
     best = start
-    scores = {origin.tobytes(): start.score}
-
-    def evaluate(point: Array) -> Score:
-        nonlocal best
+    radius = _FIRST_RADIUS
+    for _ in range(_STEPS):
+        loglike, gradient, information = best.score
+        move, promise = _trusted_move(
+            gradient * scale, information * scale * scale[:, None], radius
+        )
+        if not promise >= _STOPPING_RISE:
+            break
+        point = best.point + scale * move
         if (np.abs(likelihood.signs * (point - likelihood.start)) <= _FURTHEST_LOG).all():
             with suppress(*_REFUSALS):
                 found = likelihood.score(point, best.steps)
-                if found.loglike > best.score.loglike:
+                if found.loglike > loglike and np.isfinite(found.information).all():
                     best = best._replace(point=point, score=found)
-                return found
-        return Score(-1e300, origin, np.diag(scale**-2.0))
-
-    def score(move: Array) -> Score:
-        if move.tobytes() not in scores:
-            scores[move.tobytes()] = evaluate(start.point + scale * move)
-            tick(1)
-        return scores[move.tobytes()]
-
-    def stop_if_converged(intermediate_result: object) -> None:
-        if _predicted_rise(likelihood, best) < _STOPPING_RISE:
-            raise StopIteration
-
-    def definite_information(move: Array) -> Array:
-        scaled = score(move).information * np.outer(scale, scale)
-        return scaled + np.diag(_FLAT * scaled.diagonal() + 1e-12)
-
-    minimize(
-        lambda move: -score(move).loglike,
-        origin,
-        method="trust-exact",
-        jac=lambda move: -score(move).gradient * scale,
-        hess=definite_information,
-        callback=stop_if_converged,
-        options={"maxiter": _STEPS, "gtol": 0, **_TRUST_REGION},
-    )
+        tick(1)
+        gain = (best.score.loglike - loglike) / promise
+        if gain < _POOR_GAIN:
+            radius = math.sqrt(move @ move) / 4
+        elif gain > _GOOD_GAIN:
+            radius = min(max(radius, 2 * math.sqrt(move @ move)), _LARGEST_RADIUS)
     return best
 
 
@@ -219,11 +230,13 @@ def _local_maximum(likelihood: Likelihood, point: Array, tick: _Tick) -> Optimum
     for _ in range(_ROUNDS):
         before = iterate.score.loglike
         if _predicted_rise(likelihood, iterate) >= _STOPPING_RISE:
-            iterate = _scoring(likelihood, iterate, tick)
-            iterate = _better_of(likelihood, iterate, iterate.point)
+            point, score, _, steps = _scoring(likelihood, iterate, tick)
+            iterate = _rescaled(likelihood, point, score, steps)
         rise = _predicted_rise(likelihood, iterate)
         cov = _covariance(likelihood, iterate) if rise < 1 else None
         if rise < _STOPPING_RISE:
+            if cov is not None:  # A last step of Newton's is too short to need a new score.
+                iterate = iterate._replace(point=iterate.point + cov @ iterate.score.gradient)
             break
         if cov is not None:  # Scoring is slow where the model fits badly, and Newton's step is not.
             iterate = _better_of(likelihood, iterate, iterate.point + cov @ iterate.score.gradient)
@@ -232,13 +245,18 @@ def _local_maximum(likelihood: Likelihood, point: Array, tick: _Tick) -> Optimum
     return _optimum(likelihood, iterate, cov)
 
 
-def _other_starts(likelihood: Likelihood, decades: int) -> tuple[Array, Array]:
-    """Return starts up to that far off, and their concentrated log-likelihoods, the best first."""
+@cache
+def _spread_points(dimensions: int) -> Array:
+    """Return Sobol's points, between −1 and 1."""
     from scipy.stats import qmc
 
+    return 2 * qmc.Sobol(dimensions, scramble=False).random(_OTHER_STARTS) - 1
+
+
+def _other_starts(likelihood: Likelihood, decades: int) -> tuple[Array, Array]:
+    """Return starts up to that far off, and their concentrated log-likelihoods, the best first."""
     start = likelihood.start
-    shares = 2 * qmc.Sobol(len(start), scramble=False).random(_OTHER_STARTS) - 1
-    factors = 10 ** (decades * shares)
+    factors = 10 ** (decades * _spread_points(len(start)))
     points = np.where(likelihood.signs, start + np.log(factors), start * factors)
 
     def rated(some: Array) -> Array:

@@ -132,7 +132,7 @@ def _call(address: int, arrays: tuple[Array, ...]) -> None:
 
 def run_traced(function: Callable[..., None], facts: object, width: int, *arrays: Array) -> None:
     """Run function(facts, *arrays) from Python. The arrays are contiguous and writable."""
-    kinds = tuple((x.dtype, x.ndim) for x in arrays)
+    kinds = tuple([(x.dtype, x.ndim) for x in arrays])
     _call(_traced_for_arrays(function, facts, width, kinds), arrays)
 
 

@@ -24,6 +24,12 @@ class Index:
 
     value: Value
 
+    @classmethod
+    def of(cls, whole: Number) -> "Index":
+        """Return the whole number that all lanes hold."""
+        builder = current_trace().builder
+        return cls(builder.fptosi(builder.extract_element(vector_of(whole), WORD(0)), WORD))
+
     def __add__(self, other: "Index | int") -> "Index":
         return Index(current_trace().builder.add(self.value, word_of(other)))
 

@@ -77,14 +77,21 @@ def _interpolate(table: Array, panels: Array, known: Array, to_steps: Array) -> 
     column = scratch(steps)
     for i in range(len(panels)):
         rows = flat(table[panels[i] * steps :])
+        la.assign(rows[:entries], 1.0, known[i, 0])
+        filled = entries
+        while filled < steps * entries:  # The steps are a power of two.
+            la.assign(rows[filled : 2 * filled], 1.0, rows)
+            filled *= 2
         for e in range(entries):
-            la.clear(column)
             first = known[i, 0, e]
+            varies = False
+            la.clear(column)
             for node in range(1, len(to_steps)):
                 if known[i, node, e] != first:
                     la.add(column, known[i, node, e] - first, to_steps[node])
-            for k in range(steps):
-                rows[k * entries + e] = first + column[k]
+                    varies = True
+            for k in range(steps if varies else 0):
+                rows[k * entries + e] += column[k]
 
 
 def _for_one_row(
@@ -118,8 +125,13 @@ def _for_one_row(
         entries = np.concatenate(known, 2)
         allowed = (_TOLERANCE + rounding[smooth, None]) * np.abs(entries).max(1)
         converged = (np.abs(to_last_terms @ entries).sum(1) <= allowed).all(1)
-        for table, x in zip(tables, known, strict=True):
-            _interpolate(table, panels[converged], x[converged], to_steps)
+        # What varies by no more than the tolerance, as S does beside a tone in f, is constant.
+        is_constant = np.ptp(entries, axis=1) <= allowed
+        entries = np.where(is_constant[:, None], entries.mean(1, keepdims=True), entries)
+        for table, x in zip(
+            tables, np.split(entries[converged], [known[0].shape[2]], 2), strict=True
+        ):
+            _interpolate(table, panels[converged], x.copy(), to_steps)
         by_panel[panels[converged]] = False
     rest = np.flatnonzero(missing)
     if len(rest):

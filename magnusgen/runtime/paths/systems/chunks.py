@@ -80,8 +80,9 @@ def prepare_chunks(
     each_step_differs = model.stepwise and not model.constant and mesh.steps > 0
     if each_step_differs:
         index = np.empty(0, np.int64)
-        shape = len(values), min(length, steps), 8 * model.size, model.size
-        require_memory(shape, "the steps", "take a longer dt, or fewer values")
+        if len(values) > 1:  # One row's chunk is small by its length.
+            shape = len(values), min(length, steps), 8 * model.size, model.size
+            require_memory(shape, "the steps", "take a longer dt, or fewer values")
     elif model.stepwise:
         lengths = np.diff(mesh.edges) / np.diff(mesh.steps_before)
         tables, index = tabulate(values, np.zeros_like(lengths), lengths)

@@ -8,13 +8,18 @@ from magnusgen.runtime.module.model import LARGEST_UNROLLED
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.cholesky import factor_in_lanes, factor_in_place, variance_floor
 from magnusgen.runtime.native.jit import entry
+from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.native.packed import view
 from magnusgen.runtime.native.tracing.compiling import run_traced
 from magnusgen.runtime.native.tracing.control import loop
 from magnusgen.runtime.native.tracing.matrices import each, symmetric
 from magnusgen.runtime.native.tracing.memory import Gather, Memory
 from magnusgen.runtime.native.tracing.trace import WIDTH
+from magnusgen.runtime.native.workspace import scratch
 from magnusgen.runtime.paths.systems.steps import FactoredStep
+from magnusgen.runtime.transitions.step_control import LARGEST_ENTRYWISE
+
+_BELOW_ROUNDING = EPS / 16
 
 
 @entry
@@ -41,9 +46,36 @@ def _factor_each_in_lanes(n: int, stack: Memory, conditions: Memory) -> None:
             steps[offset] = x
 
 
+@entry
+def _drop_rounding(stack: Array, count: int) -> None:
+    """Zero the entries of large steps that are below rounding, so that products can skip them.
+
+    One of S must be so beside its row and in units of the noise, where `rtol` promises no more.
+    """
+    steps = view(FactoredStep, stack)
+    std = scratch(steps.n)
+    for k in range(count):
+        step = steps[k]
+        for i in range(step.n):
+            std[i] = 0.0
+            for j in range(step.n):
+                std[i] = max(std[i], abs(step.F[i, j]))
+        for i in range(step.n):
+            largest = 0.0
+            for j in range(step.n):
+                largest = max(largest, abs(step.S[i, j]))
+            for j in range(step.n):
+                size = abs(step.S[i, j]) / _BELOW_ROUNDING
+                if step.n > LARGEST_ENTRYWISE and size < largest and 0.0 < size * std[j] < std[i]:
+                    step.S[i, j] = 0.0
+                if abs(step.F[i, j]) < _BELOW_ROUNDING * std[i]:
+                    step.F[i, j] = 0.0
+
+
 def factor_steps(steps: FactoredStep, conditions: Array) -> None:
     """Factor each Σ, with no noise where its variance is round-off for that step's condition."""
     if steps.n > LARGEST_UNROLLED:
         factor_each(steps.values, each(variance_floor, conditions.ravel()).astype(float))
+        _drop_rounding(steps.values, conditions.size)
     else:
         run_traced(_factor_each_in_lanes, steps.n, WIDTH, steps.values, conditions.flatten())

@@ -32,7 +32,7 @@ class BlockKind(NamedTuple):
     mixed: bool = False  # whether its paths may differ in their parameter values
 
 
-TILED = BlockKind("tiled", "more than 8 states: products in tiles of 4×4, stage by stage")
+TILED = BlockKind("tiled", "more than 8 states: products in tiles of 4 rows, stage by stage")
 ALONE = BlockKind("alone", "fewer than 8 paths that are kept: lanes run along time", alone=True)
 MIXED = BlockKind("mixed", "a sweep with under 32 paths a value: each lane has its own", mixed=True)
 UNROLLED = BlockKind("unrolled", "all others: one traced step for 256 paths")

@@ -9,11 +9,10 @@ import numpy as np
 from magnusgen.runtime.native.arrays import Array, Matrix, Vector
 from magnusgen.runtime.native.jit import addressed, inlined, kernel, summing_kernel
 from magnusgen.runtime.native.operations import fma
-from magnusgen.runtime.native.workspace import flat, scratch
+from magnusgen.runtime.native.workspace import flat
 from magnusgen.runtime.paths.layout import ROW_STRIDE
-from magnusgen.runtime.paths.systems.steps import FactoredStep
 
-TILE = 4  # Matrices are taken in tiles of this many rows and columns, so blocks end in padding.
+TILE = 4  # Matrices are taken in tiles of this many rows, so blocks end in padding.
 _Four = tuple[float, float, float, float]
 
 
@@ -59,62 +58,9 @@ def rows_are_finite(rows: Array, width: int) -> bool:
 
 
 @inlined
-def _four_entries(matrix: Array, r: int, c: int) -> _Four:
-    """Return four entries of a row, with zeros beyond the matrix."""
-    n = len(matrix)
-    if r >= n:
-        return 0.0, 0.0, 0.0, 0.0
-    return (
-        matrix[r, c],
-        matrix[r, c + 1] if c + 1 < n else 0.0,
-        matrix[r, c + 2] if c + 2 < n else 0.0,
-        matrix[r, c + 3] if c + 3 < n else 0.0,
-    )
-
-
-@inlined
-def _dot(a: _Four, x: _Four, total: float) -> float:
-    return fma(a[3], x[3], fma(a[2], x[2], fma(a[1], x[1], fma(a[0], x[0], total))))
-
-
-@inlined
 def _column(rows: Array, i: int) -> _Four:
     """Return column i of four rows. They are flat, so that LLVM sees that they do not overlap."""
     return rows[i], rows[ROW_STRIDE + i], rows[2 * ROW_STRIDE + i], rows[3 * ROW_STRIDE + i]
-
-
-@kernel
-def _add_tiles(out: Array, matrix: Array, r: int, source: Array, width: int) -> None:
-    """Add to four flat rows those of matrix · source from r on, a tile at a time."""
-    zeros = (0.0, 0.0, 0.0, 0.0)
-    for c in range(0, len(matrix), TILE):
-        first = _four_entries(matrix, r, c)
-        second = _four_entries(matrix, r + 1, c)
-        third = _four_entries(matrix, r + 2, c)
-        fourth = _four_entries(matrix, r + 3, c)
-        if first == zeros and second == zeros and third == zeros and fourth == zeros:
-            continue
-        rows = flat(source[c:])
-        for i in range(width):
-            x = _column(rows, i)
-            y = _column(out, i)
-            out[i] = _dot(first, x, y[0])
-            out[ROW_STRIDE + i] = _dot(second, x, y[1])
-            out[2 * ROW_STRIDE + i] = _dot(third, x, y[2])
-            out[3 * ROW_STRIDE + i] = _dot(fourth, x, y[3])
-
-
-@kernel
-def linear_step(step: FactoredStep, old: Array, xi: Array, z: Array, width: int) -> None:
-    """z = S old + b + F ξ."""
-    n = step.n
-    tile = scratch(TILE, ROW_STRIDE)
-    for r in range(0, n, TILE):
-        for k in range(TILE):
-            fill_row(tile[k], step.b[min(r + k, n - 1)], width)
-        _add_tiles(flat(tile), step.S, r, old, width)
-        _add_tiles(flat(tile), step.F, r, xi, width)
-        copy_rows(z[r:n], tile, width)
 
 
 @inlined

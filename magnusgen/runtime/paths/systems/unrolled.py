@@ -126,9 +126,12 @@ class _WindowStep:
         if routines.has("force"):
             force = routines.evaluate("force", t, old)
             z = _plus_product(z, self.weights.P1, force)
-            change = routines.evaluate("force", end, z) - force
-            correction[:n] = _plus_product(correction[:n], self.weights.P2, change)
-            z = _plus_product(z, self.weights.P2, change)
+            later_force = routines.evaluate("force", end, z)
+            correction[:n] = _plus_product(correction[:n], self.weights.P2, later_force - force)
+            # All else is summed first, so that the next step waits the least for this force.
+            z = _plus_product(
+                _plus_product(z, self.weights.P2, -force), self.weights.P2, later_force
+            )
         if routines.has("integrands"):
             before = routines.evaluate("integrands", t, old)
             after = routines.evaluate("integrands", end, z)

@@ -68,7 +68,7 @@ from magnusgen.runtime.transitions.step_control import STRETCH
 _TAYLOR_SHARE = 0.2  # of a step's tolerance that is left to the exponential
 
 # A run of many intervals fills the lanes, so that they beat Radau up to a greater stiffness.
-_MOST_INTERVALS_COUNTED = 16.0
+_MOST_INTERVALS_COUNTED = 64.0
 _TRIES_BEFORE_FORECAST = 2e4  # of whether an interval needs too many steps
 
 

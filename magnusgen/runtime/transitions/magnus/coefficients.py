@@ -35,6 +35,7 @@ class StepFacts:
     features: tuple[tuple[str, int], ...]
     nonzero: tuple[tuple[bool, ...], ...]
     routines: RoutineCodes
+    ignores_forcing: bool
 
     @classmethod
     def of(cls, model: Model) -> "StepFacts":
@@ -52,6 +53,7 @@ class StepFacts:
             tuple(model.features.items()),
             model.pattern_key,
             RoutineCodes.of(model, [*_SAMPLED, *traceable]),
+            model.ignores_forcing,
         )
 
 
@@ -124,6 +126,8 @@ class LaneModel:
         n = self.facts.size
         out = Generator(np.zeros(Generator.shape(n), object))
         self.evaluate("coefficients", t, out.L, out.f)
+        if self.facts.ignores_forcing:
+            out.f[:] = 0
         given = self.noise(t)
         if self.facts.noise == "C":
             out.D = self.noise(t, "noise_rate")

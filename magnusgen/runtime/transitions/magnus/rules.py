@@ -1,4 +1,4 @@
-"""The rules of the adaptive Magnus step that its kernel in lanes and its kernel in loops share."""
+"""The rules of the adaptive Magnus step. The kernel in `midsize/` follows them too."""
 
 from magnusgen.runtime.native.jit import shared
 from magnusgen.runtime.native.linalg import EPS

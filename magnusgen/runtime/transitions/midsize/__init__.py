@@ -1,1 +1,1 @@
-"""The adaptive Magnus step of `magnus/`, in loops, for systems too large to be traced."""
+"""The kernel for systems too large for lanes, and small enough to hold each entry to `rtol`."""

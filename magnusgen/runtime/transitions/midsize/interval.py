@@ -1,4 +1,4 @@
-"""Crossing an interval backward by Magnus steps. Whatever is stiff or odd is left to Radau."""
+"""Crossing an interval backward by steps of a series. Whatever is stiff or odd is left to Radau."""
 
 import math
 
@@ -21,7 +21,7 @@ from magnusgen.runtime.plan.pieces import (
     variation_within,
 )
 from magnusgen.runtime.transitions.balance import prefer_balance
-from magnusgen.runtime.transitions.exponential import compose, exponentiate
+from magnusgen.runtime.transitions.exponential import compose
 from magnusgen.runtime.transitions.growth import (
     carry_propagator_errors,
     growth_factor,
@@ -31,7 +31,6 @@ from magnusgen.runtime.transitions.magnus.algebra import LONGEST_SCALED_STEP
 from magnusgen.runtime.transitions.magnus.rules import (
     FORESEEN_SHARE,
     STIFF,
-    error_share,
     next_length,
     node_rounding,
     shortest_step,
@@ -39,10 +38,10 @@ from magnusgen.runtime.transitions.magnus.rules import (
 )
 from magnusgen.runtime.transitions.magnus.sampling import NODE_SHARES
 from magnusgen.runtime.transitions.midsize.error import errors_in_total, has_clear_rank
-from magnusgen.runtime.transitions.midsize.exponent import (
-    exponent_and_difference,
+from magnusgen.runtime.transitions.midsize.series import (
+    error_sizes,
     legendre_terms_of_generator,
-    to_error_sizes,
+    sum_series,
 )
 from magnusgen.runtime.transitions.request import Diagnostics
 from magnusgen.runtime.transitions.step_control import even_step
@@ -51,7 +50,7 @@ _TERMS = len(NODE_SHARES)
 
 
 @record
-class _MagnusProgress(Record):
+class _SeriesProgress(Record):
     """What one step of an interval passes on to the next."""
 
     duration: float
@@ -72,7 +71,7 @@ def _trace(matrix: Array) -> float:
 
 @kernel
 def _follow_growth(
-    state: _MagnusProgress, gain: float, step: Array, total: Array, probe: Array, seen: Diagnostics
+    state: _SeriesProgress, gain: float, step: Array, total: Array, probe: Array, seen: Diagnostics
 ) -> None:
     """Note the growth of the states and of the probe, after a step; see `growth.py`."""
     n = len(step)
@@ -90,7 +89,7 @@ def _follow_growth(
 
 @kernel
 def _foresee(
-    state: _MagnusProgress, h: float, foreseen: PackedTransition, reached: PackedTransition
+    state: _SeriesProgress, h: float, foreseen: PackedTransition, reached: PackedTransition
 ) -> None:
     """Keep the sizes that a rejected step saw, for entries that grow like a high power of h."""
     sizes = flat(foreseen.values)
@@ -103,7 +102,7 @@ def _foresee(
 @kernel
 def _try_step(
     job: Job,
-    state: _MagnusProgress,
+    state: _SeriesProgress,
     goal: float,
     total: PackedTransition,
     foreseen: PackedTransition,
@@ -113,7 +112,6 @@ def _try_step(
     """Try one step from the state's time towards `goal`, and choose the next one."""
     n = total.n
     terms = new(Generator, n, _TERMS)
-    omega = new(Generator, n, 1)
     error = new(Generator, n, 1)
     step = new(PackedTransition, n, 1)
     new_total = new(PackedTransition, n, 1)
@@ -128,16 +126,14 @@ def _try_step(
     if decay * (end - goal) > STIFF * h:
         return DECLINED
 
-    exponent_and_difference(terms, omega, error)
-    if not la.all_finite(omega.values):
+    if not la.all_finite(terms[_TERMS - 1].values):  # which all the nodes enter
         return DECLINED
-    scaled_step = fastest_rate(omega.L)
+    scaled_step = fastest_rate(terms[0].L)
     variation = min(variation_within(job, start, end), 1.0)
     is_resolved = scaled_step <= LONGEST_SCALED_STEP
     excess = math.inf
-    if is_resolved:
-        to_error_sizes(error, terms, error_share(scaled_step, variation), node_rounding(end, h))
-        exponentiate(job.stop, omega, step, scratch(n))
+    if is_resolved and sum_series(terms, job.control.rtol, step):
+        error_sizes(error, terms, node_rounding(end, h))
         la.assign(new_total.values, 1.0, step.values)
         compose(new_total, total)
         mean_error, noise_error = errors_in_total(error, terms, step, total, new_total, foreseen)
@@ -147,7 +143,7 @@ def _try_step(
         excess = max(mean_error / tolerances[0], noise_error / tolerances[1])
     proposal = next_length(h, excess, scaled_step, variation, is_resolved)
     if not excess <= 1.0:
-        if is_resolved and state.foresight <= 0.0:
+        if excess < math.inf and state.foresight <= 0.0:
             _foresee(state, h, foreseen, new_total)
         state.h = proposal
         return DONE if h >= shortest_step(end, state.duration) else DECLINED
@@ -167,13 +163,13 @@ def _try_step(
 
 
 @addressed
-def magnus_interval(
+def series_interval(
     job: JobRef, t0: float, t1: float, out: PackedTransition, seen: Diagnostics
 ) -> int:
     """Find the transition from t0 to t1, or decline it."""
     foreseen = new(PackedTransition, out.n, 1)
     probe = zeros(out.n, out.n)
-    state = local(_MagnusProgress)
+    state = local(_SeriesProgress)
     state.t = t1
     state.duration = t1 - t0
     state.h = state.duration
