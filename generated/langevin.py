@@ -91,12 +91,12 @@ _MODEL = rt.Facts(
         'Sigma': ['xx..', 'xx..', '..xx', '..xx'],
         'b': ['....'],
     },
+    routines=[coefficients, noise],
     parameters=[
         rt.Parameter('K', 2.0, ('positive',)), rt.Parameter('m', 1.0, ('positive',)),
         rt.Parameter('gamma', 2.5, ('positive',)),
         rt.Parameter('kT', 0.01, ('positive',)),
     ],
-    routines=[coefficients, noise],
 )
 _calls = rt.SystemCalls(_MODEL)
 

@@ -184,12 +184,12 @@ _MODEL = rt.Facts(
     noise_columns=2,
     basis_size=4,  # functions g_j
     periodicity=[('tone', 'L'), ('tone', 'f')],  # what the routine of that name lists
-    constant_noise=True,
     features={'phase': 1},  # what the routine of that name lists
-    parameters=[rt.Parameter('gamma', 2.0), rt.Parameter('omega', 1.0)],
+    constant_noise=True,
     routines=[
         coefficients, noise, features, periodicity, basis, integrals, omega1, omega2,
     ],
+    parameters=[rt.Parameter('gamma', 2.0), rt.Parameter('omega', 1.0)],
 )
 _calls = rt.SystemCalls(_MODEL)
 

@@ -276,17 +276,17 @@ _MODEL = rt.Facts(
     periodicity=[
         ('tone', 'L'), ('tone', 'L'), ('tone', 'noise'), ('tone', 'noise'),
     ],
+    features={'phase': 1},  # what the routine of that name lists
     time_dependent=['C'],
     nonzero={'b': ['....']},  # where a transition can be
-    features={'phase': 1},  # what the routine of that name lists
+    routines=[
+        coefficients, noise, noise_rate, features, periodicity, basis, integrals,
+        omega1, omega2,
+    ],
     parameters=[
         rt.Parameter('K', 2.0, ('positive',)), rt.Parameter('m', 1.0, ('positive',)),
         rt.Parameter('gamma', 2.5, ('positive',)),
         rt.Parameter('kT', 0.01, ('positive',)), rt.Parameter('omega', 1.0),
-    ],
-    routines=[
-        coefficients, noise, noise_rate, features, periodicity, basis, integrals,
-        omega1, omega2,
     ],
 )
 _calls = rt.SystemCalls(_MODEL)

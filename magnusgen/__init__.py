@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from magnusgen.emit.writing import generate
     from magnusgen.model.equations.reading import equations
     from magnusgen.model.equations.terms import noise
-    from magnusgen.model.field import Field
+    from magnusgen.model.fields.scalar import Field
+    from magnusgen.model.fields.vector_calculus import divergence, gradient, laplacian
     from magnusgen.model.symbols import h, k, t
     from magnusgen.model.system import System
     from magnusgen.model.tables import table
@@ -32,10 +33,13 @@ __all__ = [
     "System",
     "build",
     "derive",
+    "divergence",
     "equations",
     "generate",
+    "gradient",
     "h",
     "k",
+    "laplacian",
     "magnus_term",
     "noise",
     "t",
@@ -43,10 +47,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Field": "model.field",
+    "Field": "model.fields.scalar",
     "System": "model.system",
     "build": "emit.building",
     "derive": "derive.derivation",
+    "divergence": "model.fields.vector_calculus",
+    "gradient": "model.fields.vector_calculus",
+    "laplacian": "model.fields.vector_calculus",
     "equations": "model.equations.reading",
     "generate": "emit.writing",
     "h": "model.symbols",

@@ -15,6 +15,7 @@ from magnusgen.cli.summary import excerpt, summary
 from magnusgen.derive.options import CHOICES
 from magnusgen.emit.writing import is_fresh
 from magnusgen.files import cache_folder, write_atomically
+from magnusgen.model.fields.definition import FieldEquations
 from magnusgen.parameters import real_array
 
 _PATHS = 1000
@@ -46,6 +47,12 @@ def _t0(flags: Namespace, file: ModelFile, times: Any) -> float | None:
     return t0
 
 
+def _state_shape(model: mg.System | FieldEquations) -> tuple[int, ...]:
+    if isinstance(model, mg.System):
+        return (model.n,)
+    return model.shape if isinstance(model, mg.Field) else (len(model.states), *model.shape)
+
+
 def _start(flags: Namespace, file: ModelFile) -> dict[str, Any]:
     """The arguments that all calls take, from the flags or else from the file."""
     cov0 = flags.cov0 or file.variables.get("cov0")
@@ -59,11 +66,11 @@ def _start(flags: Namespace, file: ModelFile) -> dict[str, Any]:
                 f"{file.path} does not define {name}; define it, or pass --{name} {example}"
             )
     call["t0"] = _t0(flags, file, call["times"])
-    shape = file.model.shape if isinstance(file.model, mg.Field) else (file.model.n,)
+    shape = _state_shape(file.model)
     if flags.z0 and call["z0"].size == np.prod(shape):
         call["z0"] = call["z0"].reshape(shape)
-    elif flags.z0 and call["z0"].size == 1:
-        call["z0"] = np.full(shape, call["z0"][0])
+    elif flags.z0 and call["z0"].size in (1, len(file.model.states)):  # each state's, at all points
+        call["z0"] = np.broadcast_to(call["z0"], shape[::-1]).T
     return call
 
 
@@ -84,13 +91,19 @@ def generate(flags: Namespace) -> None:
 
 
 def run(flags: Namespace) -> None:
-    saving.require_targets(flags.out, flags.plot)
+    saving.require_targets(flags.out, flags.plot, may_animate=True)
     file = load(flags.file, flags.model)
+    is_field = isinstance(file.model, FieldEquations)
+    if saving.is_animation(flags.plot) and not is_field:
+        raise ValueError("--plot saves a .gif only of a field; name a picture, such as a .png")
     options = _options(flags)
     call = _start(flags, file) | {"seed": flags.seed, "rtol": flags.rtol, "threads": flags.threads}
     call["dt"] = file.variables.get("dt") if flags.dt is None else flags.dt
-    one_start = np.ndim(call["z0"]) <= len(getattr(file.model, "shape", [0]))
-    paths = _PATHS if flags.paths is None and one_start else flags.paths
+    one_start = np.ndim(call["z0"]) <= len(_state_shape(file.model))
+    paths = flags.paths
+    if paths is None and one_start:
+        is_nonlinear = isinstance(file.model, FieldEquations) and any(file.model._force)
+        paths = 1 if is_nonlinear else _PATHS
     module: Any = mg.build(file.model, **options)
     keeps = flags.out or not one_start or paths == 1
     result = (module.simulate if keeps else module.statistics)(paths=paths, **call)
@@ -102,7 +115,7 @@ def run(flags: Namespace) -> None:
         print(f"wrote {flags.out}")
     if flags.plot:
         if not keeps:  # The first paths are those of the whole run, and enough to draw.
-            drawn = 1 if isinstance(file.model, mg.Field) else max(_DRAWN // result.mean.size, 100)
+            drawn = 1 if is_field else max(_DRAWN // result.mean.size, 100)
             result = module.simulate(paths=min(result.paths, drawn), **call | {"seed": result.seed})
         saving.save_plot(result, Path(flags.plot))
         print(f"wrote {flags.plot}")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import magnusgen as mg
+from magnusgen.model.fields.definition import FieldEquations
 
 _SCHEMES: dict[str, dict[str, Any]] = {
     "Euler": {"method": "euler"},
@@ -27,8 +28,13 @@ def _relative(found: np.ndarray, truth: np.ndarray) -> float:
         return float(np.abs(found - truth).max() / (np.abs(truth).max() or 1.0))
 
 
-def measure(model: mg.System | mg.Field, call: dict[str, Any], most: int) -> Study:
-    if isinstance(model, mg.System) and (model.force is not None or model.until is not None):
+def measure(model: mg.System | FieldEquations, call: dict[str, Any], most: int) -> Study:
+    is_stepwise = (
+        any(model._force)
+        if isinstance(model, FieldEquations)
+        else model._force or model.until is not None
+    )
+    if is_stepwise:
         raise ValueError(
             "converge compares exact moments, and a model with a force or `until` has none; "
             "use run with --dt, and halve it until the results agree"
@@ -36,8 +42,9 @@ def measure(model: mg.System | mg.Field, call: dict[str, Any], most: int) -> Stu
     if most < 4 * _INTERVALS:
         raise ValueError(f"--steps is {most}; a slope needs at least {4 * _INTERVALS}")
     module = mg.build(model)
-    second = "spectrum" if isinstance(model, mg.Field) else "cov"
-    times = module.moments(**call).t
+    first = module.moments(**call)
+    second = "spectrum" if hasattr(first, "spectrum") else "cov"
+    times = first.t
     if call.get("t0") is not None:
         times = np.append(call["t0"], times)
     if times[0] == times[-1]:

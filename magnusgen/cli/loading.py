@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from magnusgen.model.field import Field
+from magnusgen.model.fields.definition import FieldEquations
 from magnusgen.model.system import System
 from magnusgen.parameters import unknown_name
 
@@ -16,7 +16,7 @@ from magnusgen.parameters import unknown_name
 @dataclass(frozen=True)
 class ModelFile:
     path: Path
-    model: System | Field
+    model: System | FieldEquations
     variables: dict[str, Any]
 
 
@@ -25,7 +25,7 @@ def load(file: str, name: str | None) -> ModelFile:
     if not path.exists() or path.is_dir():
         raise FileNotFoundError(f"{file} is not a file; name a Python file that defines a model")
     variables = _executed(path)
-    models = {key: x for key, x in variables.items() if isinstance(x, System | Field)}
+    models = {key: x for key, x in variables.items() if isinstance(x, System | FieldEquations)}
     if not models:
         raise ValueError(
             f"{file} defines no model; assign a System or a Field to a variable at its top level"

@@ -180,13 +180,18 @@ def make_parser() -> argparse.ArgumentParser:
 
     run = command("run", "sample an ensemble, and print a summary")
     _add_start(run)
-    run.add_argument("--paths", type=_whole, metavar="N", help="how many (default: 1000)")
+    run.add_argument(
+        "--paths",
+        type=_whole,
+        metavar="N",
+        help="how many (default: 1000; of a nonlinear field, 1)",
+    )
     run.add_argument("--seed", type=_whole, help="(default: a fresh one, which is printed)")
     run.add_argument("--dt", type=float, help="a fixed step (default: the file's dt, or none)")
     run.add_argument("--rtol", type=float, default=1e-8, help="the tolerance without a fixed step")
     run.add_argument("--threads", type=_whole)
     run.add_argument("-o", "--out", metavar="FILE", help="save the paths, as .npz or .csv")
-    run.add_argument("--plot", metavar="FILE", help="save a picture, such as a .png")
+    run.add_argument("--plot", metavar="FILE", help="save a picture, or of a field a .gif")
     _add_scheme(run)
 
     converge = command("converge", "measure each scheme's error against its step")

@@ -4,6 +4,7 @@ import csv
 import itertools
 import json
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ FORMAT = 1  # of the .npz file
 Columns = list[tuple[str, np.ndarray]]  # a table, each column with its heading
 
 
-def require_targets(out: str | None, plot: str | None) -> None:
+def require_targets(out: str | None, plot: str | None, may_animate: bool = False) -> None:
     """Refuse before the run what could not be written after it."""
     for flag, name in (("--out", out), ("--plot", plot)):
         if name is None:
             continue
         kinds = ["npz", "csv"] if flag == "--out" else new_figure().canvas.get_supported_filetypes()
+        kinds = [*kinds, "gif"] if may_animate and flag == "--plot" else kinds
         path = Path(name)
         if path.suffix[1:].lower() not in kinds or path.is_dir():
             raise ValueError(
@@ -42,7 +44,17 @@ def save_figure(figure: Any, path: Path) -> None:
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=150)
 
 
+def is_animation(name: str | Path | None) -> bool:
+    return name is not None and Path(name).suffix.lower() == ".gif"
+
+
 def save_plot(result: Any, path: Path) -> None:
+    if is_animation(path) and hasattr(result, "z"):
+        optional("matplotlib", "plot").use("agg")
+        with replacing(path, is_precious=True) as scratch, tempfile.TemporaryDirectory() as folder:
+            result.animate().save(Path(folder, "run.gif"), "pillow")  # which goes by the suffix
+            scratch.write_bytes(Path(folder, "run.gif").read_bytes())
+        return
     figure = new_figure()
     result.plot(figure.subplots())
     save_figure(figure, path)
@@ -83,6 +95,8 @@ def _write_npz(result: Any, path: Path, settings: dict[str, Any]) -> None:
         "version": __version__,
         "format": FORMAT,
     }
+    if result.labels.walls:
+        arrays["walls"] = json.dumps(result.labels.walls)
     if result.observables:
         arrays["observable_names"] = list(result.observables)
         arrays["observables"] = np.stack(list(result.observables.values()), axis=-1)
@@ -112,15 +126,16 @@ def _write_csv(result: Any, path: Path) -> None:
     grid = result.labels.grid
     stops = result.hit_time is not None
     series = result.observables | result.outputs
-    names = [*(name for name, _, _ in grid), "w"] if grid else [*result.labels.states]
-    places = np.meshgrid(
-        result.t, *[np.arange(n) * length / n for _, length, n in grid], indexing="ij"
-    )
+    names = [*(name for name, _, _ in grid), *(result.labels.states or ["w"])]
+    axes = [result.labels.modes.coordinates(i) for i in range(len(grid))]
+    places = np.meshgrid(result.t, *axes, indexing="ij")
+    points = places[0].size // len(result.t)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(_headings(["path", "t", *names, *series, *["hit_time"] * stops]))
         for i, z in enumerate(result.z):
-            columns = [*(x.ravel() for x in places), z.reshape(places[0].size, -1)]
-            columns += [values[i] for values in series.values()]
+            states = z.reshape(len(z), -1, points).swapaxes(1, 2).reshape(places[0].size, -1)
+            columns = [*(x.ravel() for x in places), states]
+            columns += [values[i].repeat(points) for values in series.values()]
             columns += [np.full(len(z), result.hit_time[i])] if stops else []
             writer.writerows([i, *row] for row in np.column_stack(columns).tolist())

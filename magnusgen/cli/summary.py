@@ -38,6 +38,9 @@ def summary(result: Any) -> str:
         extras = {name: (x.mean[-1], x.std[-1]) for name, x in result.observables.items()}
         stopped = None if result.survival is None else 1 - result.survival[-1]
     names = result.labels.states[:_ROWS] or ["at the origin"]
+    if result.labels.grid and result.labels.states:
+        names = [f"{name}, first point" for name in names]
+        mean, std = (x.reshape(len(x), -1)[:, 0] for x in (mean, std))
     rows = [*zip(names, mean.flat, std.flat, strict=False), *((k, *v) for k, v in extras.items())]
     lines = [
         repr(result)[1:-1],

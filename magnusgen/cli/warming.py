@@ -80,6 +80,13 @@ def _fields() -> None:
     w = sp.Function("w")(x)
     field = mg.Field(w, (2 + sp.tanh(t) + sp.sin(t)) * w.diff(x, 2), C=1, grid={x: (1, 8)})
     mg.build(field).simulate(0, [0, 1])
+    u, v, p = (sp.Function(name)(t, x) for name in "uvp")
+    noise = mg.noise("w", over=(x,))
+    for amplitude in (1, 2 + sp.sin(x)):  # The second couples the modes.
+        law = sp.Eq(u.diff(t), u.diff(x, 2) - u * u.diff(x) + amplitude * noise)
+        mg.build(mg.equations(law, grid={x: (1, 4)})).simulate(0, [0, 0.01], dt=0.01)
+    flow = [v.diff(t) + p.diff(x) + v - noise, v.diff(x)]
+    mg.build(mg.equations(flow, grid={x: (1, 4)})).simulate("steady", [0, 1])
 
 
 EXERCISES = (_stiff_systems, _fixed_steps, _paths_with_forces, _inference, _fields)

@@ -9,11 +9,12 @@ import sympy as sp
 
 from magnusgen.derive import series
 from magnusgen.derive.expansion import Expansion, diffusion
-from magnusgen.derive.fields import plan_field
+from magnusgen.derive.fields.plan import plan_field
 from magnusgen.derive.options import Options
 from magnusgen.model.base import aligned, require_model
 from magnusgen.model.coefficients import Coefficient
-from magnusgen.model.field import Field
+from magnusgen.model.fields.definition import FieldEquations
+from magnusgen.model.fields.scalar import Field
 from magnusgen.model.symbols import h, t
 from magnusgen.model.system import DISPLAYED, System
 
@@ -65,14 +66,19 @@ class Derivation:
     False
     """
 
-    def __init__(self, model: System | Field, order: int) -> None:
-        self._model = model
+    def __init__(self, model: System | FieldEquations, order: int) -> None:
         self._options = Options.checked(order=order)
+        self._remark = ""
         if isinstance(model, Field):
+            rate = plan_field(model, self._options).diagonal.rate  # type: ignore[union-attr]
+            self._drift = Coefficient((1, 1), {(0, 0): rate(0) + sp.I * rate(1)})
+        elif isinstance(model, FieldEquations):
             plan = plan_field(model, self._options)
-            self._drift = Coefficient((1, 1), {(0, 0): plan.rate(0) + sp.I * plan.rate(1)})
-        else:
+            self._remark = f"{model}\n\n{plan.summary}\n"
+            model = plan.reduction.system
+        if isinstance(model, System):
             self._drift = model._drift
+        self._model: System | Field = model
 
     @cached_property
     def _expansion(self) -> Expansion:
@@ -140,6 +146,7 @@ class Derivation:
 
     def _report(self) -> Iterator[str]:
         functions = [str(g) for g in self._expansion.functions]
+        yield from [self._remark] if self._remark else []
         yield f"{self._model.name}: a step from t to t + h, order {self._options.order}"
         yield f"L is made of: {', '.join(functions[:DISPLAYED]) or 0}" + ", …" * (
             len(functions) > DISPLAYED
@@ -171,12 +178,12 @@ class Derivation:
         return aligned(parts | {r"\Sigma": self._noise()[1]})
 
 
-def derive(model: System | Field, order: int = 4) -> Derivation:
+def derive(model: System | FieldEquations, order: int = 4) -> Derivation:
     """Derive the Magnus terms and the noise covariance of one step, in `t` and `h`.
 
     Parameters
     ----------
-    model : System or Field
+    model : System or field
         What to derive them for.
     order : {4, 2, 6}
         The order of the step, which takes 2, 1 or 4 terms.

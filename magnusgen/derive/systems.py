@@ -8,6 +8,7 @@ from scipy.sparse import csgraph, csr_array
 
 from magnusgen.derive.expansion import Expansion, diffusion
 from magnusgen.derive.features import Features, Piece, features, table_spans
+from magnusgen.derive.linearising import about_zero, named_parts
 from magnusgen.derive.options import Options
 from magnusgen.derive.periods import Dependence, periodicity
 from magnusgen.errors import ModelError
@@ -61,14 +62,23 @@ class SystemPlan:
         )
 
     @property
-    def steps_per_piece(self) -> int:
-        """A piece may hold a whole pulse, unless it lies between the knots of a dense table."""
-        found = [x for exprs in self.path_features.values() for x in exprs]
-        dense = [isinstance(x, Piece) and len(x.args[0].pieces.knots) > 1000 for x in found]
-        return 0 if not found else 1 if all(dense) else 8
+    def linear_part(self) -> str:
+        """The part of the force that is linear about 0, as text."""
+        states = self.system.states
+        force = self.system._force.entries
+        parts = (about_zero(force.get((i, 0), sp.S.Zero), {*states}) for i in self.forced)
+        return named_parts([states[i] for i in self.forced], parts)
 
 
-def plan_system(system: System, options: Options) -> SystemPlan:
+def steps_per_piece(path_features: Features) -> int:
+    """A piece may hold a whole pulse, unless it lies between the knots of a dense table."""
+    found = [x for exprs in path_features.values() for x in exprs]
+    dense = [isinstance(x, Piece) and len(x.args[0].pieces.knots) > 1000 for x in found]
+    return 0 if not found else 1 if all(dense) else 8
+
+
+def plan_system(system: System, options: Options, expands: bool = True) -> SystemPlan:
+    """Return the plan. Unless it `expands`, fixed steps take their terms by quadrature."""
     kind = system._noise_kind
     if options.method == "euler-balanced" and kind in ("Q", "QQT"):
         raise ModelError(
@@ -89,7 +99,7 @@ def plan_system(system: System, options: Options) -> SystemPlan:
     drift, forcing, noise = _enlarged(system, forced)
     expansion = (
         None
-        if constant or options.method != "magnus"
+        if constant or options.method != "magnus" or not expands
         else _expansion(system, drift, forcing, noise)
     )
     commutes = constant or (expansion is not None and expansion.commutes)

@@ -141,12 +141,12 @@ class Body:
     def _name(self, node: Any) -> str | None:
         if node in self._names:
             return self._names[node]
-        if node in self._layout.slots:
+        if node in self._layout.slots and node not in self._inputs:
             self._parameters[self._layout.slots[node]] = name = self._layout.names[node]
         elif node == MID:
             self._before.append(f"{(name := 'mid')} = t + h / 2.0")
         elif node in self._inputs:
-            name = self._layout.names.get(node) or self._unused(node.name)
+            name = self._layout.names.get(node) or self._unused(identifiers([node.name])[0])
             self._within.append(f"{name} = {self._inputs[node]}")
         elif (self._uses[node] > 1 or node in self._hoisted) and _is_worth_a_name(node):
             text = self._print.spelt_out(node)[0]

@@ -20,7 +20,7 @@ import sympy as sp
 from magnusgen.derive.options import Options
 from magnusgen.files import cache_folder, template_folder
 from magnusgen.model.base import require_model
-from magnusgen.model.field import Field
+from magnusgen.model.fields.definition import FieldEquations
 from magnusgen.model.system import System
 from magnusgen.runtime.api.modules import BuiltModule
 
@@ -41,15 +41,15 @@ def _seal(source: str) -> str:
 @overload
 def build(model: System, **options: Any) -> "SystemModule": ...
 @overload
-def build(model: Field, **options: Any) -> "FieldModule": ...
-def build(model: System | Field, **options: Any) -> Any:
+def build(model: FieldEquations, **options: Any) -> "FieldModule": ...
+def build(model: System | FieldEquations, **options: Any) -> Any:
     """Generate the model's module into a per-user cache, and import it.
 
     The environment variable MAGNUSGEN_CACHE moves the cache.
 
     Parameters
     ----------
-    model : System or Field
+    model : System or field
         What to build.
     **options
         Those of `generate`.
@@ -81,7 +81,7 @@ def build(model: System | Field, **options: Any) -> Any:
         return _imported(_written(model, scheme, path))
 
 
-def _written(model: System | Field, scheme: Options, path: Path) -> Path:
+def _written(model: System | FieldEquations, scheme: Options, path: Path) -> Path:
     from magnusgen.emit.rendering import render  # A cached model needs none of this.
     from magnusgen.emit.writing import write
 

@@ -1,21 +1,19 @@
 """What the templates lay out: each routine's body, and the facts that the runtime needs."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from magnusgen.derive.continuity import must_be_continuous
-from magnusgen.derive.features import features
-from magnusgen.derive.fields import FieldPlan
-from magnusgen.derive.integrals import single_integral
+from magnusgen.derive.features import Features, features
 from magnusgen.derive.options import Options
-from magnusgen.derive.systems import SystemPlan
+from magnusgen.derive.systems import SystemPlan, steps_per_piece
 from magnusgen.emit import along_paths, routines
-from magnusgen.emit.bodies import Body, Layout
-from magnusgen.model.symbols import k, t
+from magnusgen.emit.bodies import Layout
+from magnusgen.model.symbols import t
 
 Bodies = dict[str, list[str]]
 Facts = dict[str, Any]
@@ -24,7 +22,8 @@ _SAMPLED = ("coefficients", "noise", "noise_rate", "features")
 _BRANCH = re.compile(r"\b(if|for|rt\.scatter)\b")
 
 
-def _scheme(options: Options) -> Facts:
+def scheme_facts(options: Options) -> Facts:
+    """Return the facts that choose the fixed step."""
     return {"method": options.method, "pade": options.exponential, "forcing": options.forcing}
 
 
@@ -46,36 +45,47 @@ def _expansion(layout: Layout, plan: SystemPlan) -> Bodies:
     }
 
 
+def feature_counts(found: Features) -> dict[str, int]:
+    """Return how many features there are of each kind."""
+    return {kind: len(exprs) for kind, exprs in found.items()}
+
+
+def path_feature_facts(found: Features, parameters: Iterable[sp.Symbol]) -> Facts:
+    """Return the facts by which a stepwise run ends its steps on jumps, and resolves pulses."""
+    used = {symbol for exprs in found.values() for x in exprs for symbol in x.free_symbols}
+    moving = tuple(i for i, x in enumerate(parameters) if x in used)
+    return {
+        "steps_per_piece": steps_per_piece(found),
+        "path_features": feature_counts(found),
+        "path_feature_parameters": moving if found else None,
+    }
+
+
 def _path_facts(plan: SystemPlan) -> Facts:
     distances, strict, joined = plan.barriers
-    found = plan.path_features
-    used = {symbol for exprs in found.values() for x in exprs for symbol in x.free_symbols}
-    moving = tuple(i for i, x in enumerate(plan.system.params) if x in used)
     return {
         "barriers": len(distances),
         "until": joined,
         "strict_barriers": strict,
         "flat_barriers": bool(distances) and plan.flat_barriers,
-        "steps_per_piece": plan.steps_per_piece,
-        "path_features": {kind: len(exprs) for kind, exprs in found.items()},
-        "path_feature_parameters": moving if found else None,
+        **path_feature_facts(plan.path_features, plan.system.params),
     }
 
 
-def _continuity(layout: Layout, watched: Mapping[sp.Expr, str]) -> tuple[Bodies, Facts]:
+def continuity_context(layout: Layout, watched: Mapping[sp.Expr, str]) -> tuple[Bodies, Facts]:
     """Return the routines and facts by which a run checks that these expressions do not jump."""
     found = features(watched)
     bodies = {
         "continuous": routines.vector(layout, "out", list(watched)),
         "continuity_features": routines.features(layout, found),
     }
-    counts = {kind: len(exprs) for kind, exprs in found.items()}
+    counts = feature_counts(found)
     return bodies, {"continuous": list(watched.values()), "continuity_features": counts}
 
 
-def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
+def system_context(plan: SystemPlan, layout: Layout) -> tuple[Bodies, Facts]:
+    """Return a system's routines and facts."""
     system = plan.system
-    layout = Layout(list(system.params), system.states)
     force = [system._force.matrix[i] for i in plan.forced]
     measuring = {**system._affine._asdict(), "R": system._errors}
     bodies = {
@@ -104,6 +114,8 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
         "basis_size": len(plan.expansion.functions) if plan.expansion else 0,
         "periodicity": [(each.kind, each.part) for each in plan.periodicity],
         "forced": plan.forced,
+        "linear_part": plan.linear_part,
+        "features": feature_counts(plan.features),
         "integrands": len(plan.integrals),
         "observables": list(system.observables),
         "outputs": list(system.outputs),
@@ -120,46 +132,7 @@ def system_context(plan: SystemPlan) -> tuple[Layout, Bodies, Facts]:
     }
     if plan.drift_features != plan.features:
         bodies["drift_features"] = routines.features(layout, plan.drift_features)
-        facts["drift_features"] = {kind: len(x) for kind, x in plan.drift_features.items()}
+        facts["drift_features"] = feature_counts(plan.drift_features)
     covariances = plan.noise.expressions() if system._noise_kind == "C" else []
-    checks, checked = _continuity(layout, must_be_continuous(system, covariances))
-    return layout, bodies | checks, facts | checked | _scheme(plan.options)
-
-
-def field_context(plan: FieldPlan) -> tuple[Layout, Bodies, Facts]:
-    field = plan.field
-    axes = plan.field._axes
-    wavenumbers = [*[k(axis.coordinate) for axis in axes], *[axis.odd for axis in axes]]
-    layout = Layout(list(field.params), [*field.grid, *wavenumbers])
-
-    def looped(array: str, symbols: list[sp.Symbol], results: dict[str, sp.Expr]) -> list[str]:
-        inputs = {symbol: f"{array}[{r}, m]" for r, symbol in enumerate(symbols)}
-        kept = [(f"{target} = ", expr) for target, expr in results.items() if not expr.is_zero]
-        return Body(layout, inputs).lines(kept, f"for m in range({array}.shape[1]):")
-
-    parts = {
-        f"{x}[{j}, m]": s[i] for j, s in enumerate(plan.symbols) for i, x in enumerate(("re", "im"))
-    }
-    singles = [single_integral(g) for g in plan.functions]
-    bodies = {
-        "symbol": looped("k", wavenumbers, parts),
-        "variance": looped("k", wavenumbers, {"C[m]": field.C}),
-        "variance_rate": looped("k", wavenumbers, {"dC_dt[m]": plan.variance_rate}),
-        "forcing": looped("at", list(field.grid), {"f[m]": field.f}),
-        "features": routines.features(layout, plan.features),
-        "basis": routines.vector(layout, "g", plan.functions),
-        "integrals": routines.integrals(layout, singles, {})
-        if plan.options.integrals == "auto"
-        else [],
-    }
-    facts = {
-        "grid": [(axis.coordinate.name, axis.length, axis.points) for axis in axes],
-        "time_dependent": [
-            name for name, expr in {"f": field.f, "C": field.C}.items() if expr.has(t)
-        ],
-        "noise": "C",
-        "terms": plan.options.terms,
-        "basis_size": len(plan.functions),
-    }
-    checks, checked = _continuity(layout, must_be_continuous(field, [field.C]))
-    return layout, bodies | checks, facts | checked | _scheme(plan.options)
+    checks, checked = continuity_context(layout, must_be_continuous(system, covariances))
+    return bodies | checks, facts | checked | scheme_facts(plan.options)

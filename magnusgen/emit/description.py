@@ -8,15 +8,16 @@ import sympy as sp
 from magnusgen.emit.bodies import WIDTH
 from magnusgen.emit.names import prose
 from magnusgen.model.coefficients import Coefficient
-from magnusgen.model.field import Field
+from magnusgen.model.fields.definition import FieldEquations
+from magnusgen.model.fields.scalar import Field
 from magnusgen.model.system import System
 
 _ENTRIES = 24  # A matrix with more is only counted.
-_OPERATIONS = 80  # A longer formula is left to the code.
+_OPERATIONS = 200  # A longer formula is left to the code.
 
 
-def describe(model: System | Field) -> list[str]:
-    lines = _field(model) if isinstance(model, Field) else _system(model)
+def describe(model: System | FieldEquations) -> list[str]:
+    lines = _field(model) if isinstance(model, FieldEquations) else _system(model)
     wrapped = (textwrap.wrap(prose(x, 400), WIDTH - 4, subsequent_indent="    ") for x in lines)
     return [line for each in wrapped for line in each or [""]]
 
@@ -60,10 +61,13 @@ def _system(system: System) -> Iterator[str]:
         yield f"until {_formula(system.until)}"
 
 
-def _field(field: Field) -> Iterator[str]:
-    grid = " × ".join(map(str, field.shape))
-    yield f"∂w/∂t = L w + f + noise, for a real periodic field on a {grid} grid"
+def _field(field: FieldEquations) -> Iterator[str]:
+    axes = ", ".join(f"{x.points} points in 0 ≤ {x.coordinate} < {x.length:g}" for x in field._axes)
+    yield f"On a grid of {axes}, where a prime is ∂/∂t:"
     yield ""
-    yield f"L w = {_formula(field.L)}"
-    yield f"f = {_formula(field.f)}"
-    yield f"C = {_formula(field.C)}"
+    if isinstance(field, Field):
+        yield f"{field.states[0]}′ = {_formula(field._rate(0))} + noise"
+        yield f"C = {_formula(field.C)}"
+        return
+    for label, part in field._described():
+        yield f"{label} = {_formula(part)}"

@@ -1,5 +1,6 @@
 """A model's module as text: derive, write the routines, lay them out."""
 
+import textwrap
 from dataclasses import MISSING, dataclass, fields
 from functools import cache
 from typing import Any
@@ -7,15 +8,16 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from magnusgen.derive.fields import FieldPlan, plan_field
+from magnusgen.derive.fields.plan import FieldPlan, plan_field
 from magnusgen.derive.options import Options
 from magnusgen.derive.systems import SystemPlan, plan_system
-from magnusgen.emit.bodies import WIDTH, filled, indented
-from magnusgen.emit.contexts import field_context, system_context
+from magnusgen.emit.bodies import WIDTH, Layout, filled, indented
+from magnusgen.emit.contexts import Bodies, Facts, system_context
 from magnusgen.emit.description import describe
+from magnusgen.emit.fields import field_context, mode_context
 from magnusgen.emit.names import prose
 from magnusgen.files import template_folder
-from magnusgen.model.field import Field
+from magnusgen.model.fields.definition import FieldEquations
 from magnusgen.model.system import System
 from magnusgen.parameters import Parameter
 from magnusgen.runtime.module.model import Model
@@ -53,6 +55,13 @@ _REMARKS = {
     "tables": "each one's span, which a run must stay in",
     "other_tables": "which are read at other times",
     "signals": "tables whose data come with each call",
+    "linear_part": "of the force, which a warning names",
+    "walls": "each state's conditions on each axis",
+    "mode": "the system that each mode obeys",
+    "mode_inputs": "its further parameters: (name, kind, state, axis)",
+    "complex_modes": "Its states are real parts, and then imaginary ones.",
+    "coupled": "The modes couple, so its states are the values at all points.",
+    "programs": "how the routines above are joined by derivatives",
     "data": "numbers that follow the parameters in p",
 }
 
@@ -101,20 +110,43 @@ def _parameter(each: Parameter) -> str:
     return f"rt.Parameter({each.name!r}, {each.default!r}{assumed})"
 
 
-def render(model: System | Field, options: Options) -> Rendered:
+def _arguments(facts: Facts, bodies: Bodies) -> dict[str, list[str]]:
+    """Return the source of each fact that is not at its default, and of the routines' list."""
+    arguments = {
+        name: _source(value)
+        for name, value in facts.items()
+        if value != _DEFAULTS.get(name) and (value not in ([], {}) or name == "drift_features")
+    }
+    # The runtime looks for a field's own features and periodicity under the plain names.
+    names = [f"{x}.renamed({x[6:]!r})" if x.startswith("field_") else x for x in bodies]
+    return arguments | {"routines": _listed(names)}
+
+
+def _written(context: tuple[Bodies, Facts]) -> tuple[Bodies, Facts]:
+    bodies, facts = context
+    return {name: body for name, body in bodies.items() if body}, facts
+
+
+def render(model: System | FieldEquations, options: Options) -> Rendered:
+    """Return the model's module."""
     plan: FieldPlan | SystemPlan
-    if isinstance(model, Field):
+    extras: dict[str, Any] = {}
+    mode_bodies: Bodies = {}
+    if isinstance(model, FieldEquations):
         template = "field.py.jinja"
         plan = plan_field(model, options)
-        layout, bodies, facts = field_context(plan)
+        layout = Layout(list(plan.reduction.system.params), list(model.grid))
+        mode_bodies, mode_facts = _written(mode_context(plan, layout))
+        bodies, facts = _written(field_context(plan, layout))
+        extras = {"mode": _arguments(mode_facts, mode_bodies), "mode_facts": mode_facts}
+        extras["summary"] = textwrap.wrap(prose(plan.summary, 600), WIDTH - 8)
     else:
         template = "system.py.jinja"
         plan = plan_system(model, options)
-        layout, bodies, facts = system_context(plan)
-    bodies = {name: body for name, body in bodies.items() if body}
-    data = layout.data
+        layout = Layout(list(model.params), model.states)
+        bodies, facts = _written(system_context(plan, layout))
     parameters = list(model._parameters.values())
-    facts["features"] = {kind: len(exprs) for kind, exprs in plan.features.items()}
+    data = np.append(np.zeros(len(layout.slots) - len(parameters)), layout.data)
     facts = {
         "name": model.name,
         **facts,
@@ -124,15 +156,15 @@ def render(model: System | Field, options: Options) -> Rendered:
         "signals": layout.awaited,
         "data": data.tolist() if data.size <= _INLINE else [],
     }
-    arguments = {
-        name: _source(value)
-        for name, value in facts.items()
-        if value != _DEFAULTS.get(name) and (value not in ([], {}) or name == "drift_features")
-    }
+    arguments = _arguments(facts, bodies)
     arguments["parameters"] = _listed([_parameter(each) for each in parameters])
-    arguments["routines"] = _listed(list(bodies))
+    if extras:
+        arguments["mode"] = ["_MODE"]
     if data.size > _INLINE:
         arguments["data"] = [f"rt.load_data(__file__, {data_digest(data)!r})"]
+    bodies |= mode_bodies
+    calls = _CALLS.split() + ["grid"] * bool(extras)
+    listed_features = extras.get("mode_facts", facts)["features"]
     source = (
         _environment()
         .get_template(template)
@@ -143,13 +175,14 @@ def render(model: System | Field, options: Options) -> Rendered:
             options=options,
             facts=facts,
             parameters=parameters,
-            features=[f"{kind} ({count})" for kind, count in facts["features"].items()],
+            features=[f"{kind} ({count})" for kind, count in listed_features.items()],
             bodies=bodies,
             uses_math=any("math." in line for body in bodies.values() for line in body),
             arguments=arguments,
             remarks=_REMARKS,
-            calls=_CALLS.split(),
-            exported=_source(sorted(_CALLS.split())),
+            calls=calls,
+            exported=_source(sorted(calls)),
+            **extras,
         )
     )
     return Rendered(source, data if data.size > _INLINE else None)

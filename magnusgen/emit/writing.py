@@ -12,19 +12,23 @@ from magnusgen.derive.options import Options
 from magnusgen.emit.rendering import BANNER, Rendered, render
 from magnusgen.files import write_atomically
 from magnusgen.model.base import require_model
-from magnusgen.model.field import Field
+from magnusgen.model.fields.definition import FieldEquations
 from magnusgen.model.system import System
 from magnusgen.runtime.module.stored import data_digest, data_file
 
 
 def generate(
-    model: System | Field, path: str | os.PathLike[str], *, overwrite: bool = False, **options: Any
+    model: System | FieldEquations,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    **options: Any,
 ) -> Path:
     """Write the model's module to a file, to be read, kept and imported.
 
     Parameters
     ----------
-    model : System or Field
+    model : System or field
         What to write it for.
     path : str or path
         A file that ends in .py. Large constants go in a data file beside it.
@@ -89,7 +93,7 @@ def write(rendered: Rendered, path: Path) -> None:
         stale.unlink(missing_ok=True)
 
 
-def is_fresh(model: System | Field, path: Path, **options: Any) -> bool:
+def is_fresh(model: System | FieldEquations, path: Path, **options: Any) -> bool:
     """Whether `path` holds what `generate` would write, whatever its line endings."""
     files = _files(render(model, Options.checked(**options)), path)
     return all(

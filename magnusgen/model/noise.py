@@ -9,7 +9,7 @@ import sympy as sp
 from magnusgen.errors import ModelError, balance_error
 from magnusgen.model.calculus import ROUGH, tidy
 from magnusgen.model.coefficients import Coefficient
-from magnusgen.model.symbols import t
+from magnusgen.model.symbols import Wavenumber, t
 
 Values = Mapping[sp.Symbol, float]
 
@@ -108,3 +108,22 @@ def require_possible(drift: Coefficient, noise: Coefficient, kind: str, defaults
         reach = np.abs(rates) @ spread
         if _is_indefinite(needed, reach * spread):
             raise balance_error(np.linalg.eigvalsh(needed)[0], "any time")
+
+
+def require_variance(variance: sp.Expr, defaults: Values, label: str = "C") -> None:
+    """Refuse a variance of the modes that is plainly negative, or is not even in k."""
+    if variance.free_symbols <= set(defaults) and not value_of(variance, defaults) >= 0:
+        raise ModelError(f"{label} = {variance} is a variance; make it a finite number, at least 0")
+    wavenumbers = sorted(variance.atoms(Wavenumber), key=str)
+    mirror = variance.xreplace({k: -k for k in wavenumbers})
+    if tidy(variance - mirror) == 0:
+        return
+    for size in (0.013, 0.37, 1.9, 23.0):
+        values = {**defaults, t: 0.3, **{k: size * (1 + i / 3) for i, k in enumerate(wavenumbers)}}
+        here = value_of(variance, values)
+        there = value_of(mirror, values)
+        if math.isfinite(here + there) and not math.isclose(here, there, rel_tol=1e-10):
+            raise ModelError(
+                f"{label} = {variance} changes when k changes sign, and a real field has one "
+                f"variance at k and −k; make {label} even, as with k**2 or Abs(k)"
+            )

@@ -72,6 +72,10 @@ class Scope:
             self._met(plain(key))
         return name
 
+    def declares(self, name: str) -> bool:
+        """Return whether a parameter or a variable has that name."""
+        return name in self._defaults or name in self._variables
+
     def symbolic(self, expr: Any) -> Any:
         """With a symbol for each variable. Notes what sympy has assumed of time."""
         for time in (x for x in expr.atoms(sp.Symbol) if x.name == "t" and x != t):
@@ -96,9 +100,18 @@ class Scope:
         return self._symbols.setdefault(symbol.name, own)
 
     def bind(
-        self, expr: Any, label: str, *, variables: str | None, wavenumbers: bool = False
+        self,
+        expr: Any,
+        label: str,
+        *,
+        variables: str | None,
+        wavenumbers: bool = False,
+        passed: Iterable[sp.Symbol] = (),
     ) -> Any:
-        """`expr` in the scope's own symbols. `variables`, if given, says why none may occur."""
+        """`expr` in the scope's own symbols. `variables`, if given, says why none may occur.
+
+        Symbols in `passed` are stand-ins, and are left as they are.
+        """
         states = self._variables if self._kind == "state" else ()
         given = self.symbolic(sympified(expr, label))
         expr = expression(given, label, states)
@@ -107,11 +120,11 @@ class Scope:
             for lower in differentiated(rate):
                 self.watch(lower, f"what {label} differentiates")
         replacements = {}
-        for symbol in sorted(expr.free_symbols - {t}, key=sp.default_sort_key):
+        for symbol in sorted(expr.free_symbols - {t, *passed}, key=sp.default_sort_key):
             if isinstance(symbol, Wavenumber):
                 if not (wavenumbers and symbol.coordinate in self._variables):
                     raise ModelError(
-                        f"{label} holds the wavenumber {symbol}; only a Field's C may, "
+                        f"{label} holds the wavenumber {symbol}; only a field's C or spectrum may, "
                         "and only those of its grid's coordinates"
                     )
             elif symbol.name in self._variables and variables is not None:

@@ -33,7 +33,7 @@ def k(coordinate: sp.Symbol | str) -> sp.Symbol:
     Returns
     -------
     sympy.Symbol
-        For use in the field's C.
+        For use in a field's C, or a noise's `spectrum`.
 
     Examples
     --------

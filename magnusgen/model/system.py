@@ -19,7 +19,7 @@ from magnusgen.model.outputs import Affine, affine, read_errors, read_outputs
 from magnusgen.model.scope import Scope
 from magnusgen.model.symbols import GENERIC_VALUE, t
 from magnusgen.model.tables import Signal
-from magnusgen.parameters import mended_covariance
+from magnusgen.parameters import Parameter, mended_covariance
 
 _LINEAR = "L, f and the noise depend on t and the parameters only; put nonlinear drift in force="
 _ADDITIVE = (
@@ -157,6 +157,29 @@ class System(Definition):
         if kind in ("C", "QQT"):
             self._set(name=name, _noise=symmetrised(self._noise, kind, self.params))
             require_possible(drift, self._noise, kind, self.params)
+
+    @classmethod
+    def _assembled(
+        cls, source: Definition, parameters: Mapping[sp.Symbol, Parameter], **parts: Any
+    ) -> "System":
+        """Return a linear system that was derived from a model, and so needs no checks."""
+        n = parts["_drift"].shape[0]
+        system = cls.__new__(cls)
+        system._set(
+            name=source.name,
+            states=tuple(sp.Dummy(f"z{i}", real=True) for i in range(n)),
+            until=None,
+            _force=Coefficient((n, 1)),
+            _observables={},
+            _outputs={},
+            _affine=affine({}, ()),
+            _errors=Coefficient((0, 0)),
+            _parameters=dict(parameters),
+            _assumed={},
+            _continuous={},
+        )
+        system._set(name=source.name, **parts)
+        return system
 
     @property
     def n(self) -> int:

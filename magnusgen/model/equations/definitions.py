@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import tidy
 from magnusgen.model.equations.terms import collected
+from magnusgen.model.symbols import t
 
 
 class Law(NamedTuple):
@@ -16,6 +17,10 @@ class Law(NamedTuple):
 
     rest: sp.Expr  # which equals 0
     left: sp.Expr | None  # what the user put on its left
+
+
+def _time_derivatives(expr: sp.Expr) -> list[sp.Derivative]:
+    return [rate for rate in expr.atoms(sp.Derivative) if t in rate.variables]
 
 
 def _solved(law: Law, unknown: sp.Expr) -> sp.Expr | None:
@@ -31,7 +36,7 @@ def _solved(law: Law, unknown: sp.Expr) -> sp.Expr | None:
 
 def _candidates(laws: Mapping[str, Law]) -> Iterator[tuple[str, sp.Expr]]:
     """Yield each equation with an unknown that it could define, the plainest first."""
-    rates = {label: law.rest.atoms(sp.Derivative) for label, law in laws.items()}
+    rates = {label: _time_derivatives(law.rest) for label, law in laws.items()}
     moving = {label: set().union(*[x.atoms(AppliedUndef) for x in rates[label]]) for label in laws}
     unknowns = set().union(*[law.rest.atoms(AppliedUndef) for law in laws.values()])
     still = unknowns.difference(*moving.values())
@@ -50,7 +55,7 @@ def _first_definition(laws: Mapping[str, Law]) -> tuple[str, sp.Expr, sp.Expr] |
         value = _solved(laws[label], unknown)
         if value is not None:
             return label, unknown, value
-        is_algebraic = not laws[label].rest.has(sp.Derivative)
+        is_algebraic = not _time_derivatives(laws[label].rest)
         if is_algebraic and laws[label].left == unknown and laws[label].rest.has(unknown):
             raise ModelError(
                 f"{label} defines {unknown}, but is not linear in it; solve it for {unknown} first"

@@ -1,95 +1,29 @@
 """`equations`: reading what the user wrote, and making a System of its reduction."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, overload
 
-import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from magnusgen.errors import ModelError
-from magnusgen.labelled import is_table, name_of
+from magnusgen.labelled import name_of
 from magnusgen.model.calculus import may_hide_a_jump
 from magnusgen.model.equations import reduction
-from magnusgen.model.equations.definitions import Law, eliminated
+from magnusgen.model.equations.definitions import eliminated
+from magnusgen.model.equations.laws import read_laws, split_parameters, with_parts, written_out
 from magnusgen.model.equations.reduction import StateVariables
-from magnusgen.model.equations.terms import WhiteNoise, complex_parts
+from magnusgen.model.equations.terms import WhiteNoise, complex_parts, unwrapped
 from magnusgen.model.equations.unknowns import Unknowns, require_present
 from magnusgen.model.expressions import expression, sympified
+from magnusgen.model.fields.definition import FieldEquations
+from magnusgen.model.fields.reading import field_equations
 from magnusgen.model.operators import differentiated
 from magnusgen.model.scope import Scope
 from magnusgen.model.symbols import GENERIC_VALUE
 from magnusgen.model.system import System, listed
 
 Translate = Callable[[Any, str], Any]
-
-
-def _flattened(laws: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield what each equation sets to 0, and its left side if it has one."""
-    if isinstance(laws, Mapping):
-        yield from ((left - right, left) for left, right in laws.items())
-    elif isinstance(laws, sp.Eq):
-        rests = _flattened(laws.lhs - laws.rhs)
-        yield from (
-            (x, left) for (x, _), (left, _) in zip(rests, _flattened(laws.lhs), strict=True)
-        )
-    elif isinstance(laws, sp.MatrixExpr) and not isinstance(laws, sp.MatrixBase):
-        yield from _flattened(laws.as_explicit())
-    elif isinstance(laws, sp.MatrixBase | np.ndarray | list | tuple | sp.Tuple | Iterator):
-        yield from (law for part in laws for law in _flattened(part))
-    else:
-        yield laws, None
-
-
-def _written_out(expr: Any) -> Any:
-    """Return the expression with its sums and their like carried out, so that its terms show."""
-
-    def is_shorthand(node: sp.Basic) -> bool:
-        if isinstance(node, sp.Sum | sp.Product):
-            return all((high - low).is_Integer for _, low, high in node.limits)
-        return isinstance(node, sp.Trace | sp.Determinant | sp.UnevaluatedExpr)
-
-    return expr.replace(is_shorthand, lambda node: node.doit(deep=False))
-
-
-def _read(laws: Any, prepared: Callable[[Any], Any]) -> dict[str, Law]:
-    found = {}
-    for number, (law, left) in enumerate(_flattened(laws), 1):
-        label = f"equation {number}"
-        if isinstance(law, bool | sp.logic.boolalg.BooleanAtom):
-            raise ModelError(
-                f"{label} is just {law}; write it as Eq(left, right), not with ==, or if "
-                "it is complex, declare its unknown complex=True"
-            )
-        left = prepared(left) if isinstance(left, AppliedUndef) else None
-        found[label] = Law(prepared(sympified(law, label)), left)
-        require_present(found[label].rest, label)
-    if not found:
-        raise ModelError("there are no equations; give one, a list or a Matrix")
-    return found
-
-
-def _split_parameters(params: Any) -> tuple[Any, dict[str, sp.Expr]]:
-    """A parameter with a complex default becomes two."""
-    if not (isinstance(params, Mapping) or is_table(params)):
-        return params, {}
-    kept = dict[Any, Any]()
-    split = {}
-    for key, value in params.items():
-        if isinstance(value, complex | np.complexfloating) or (
-            isinstance(value, sp.Expr) and value.has(sp.I)
-        ):
-            real, imaginary = (sp.Symbol(name_of(key) + x, real=True) for x in ("_re", "_im"))
-            for name in {real.name, imaginary.name}.intersection(map(name_of, params.keys())):
-                raise ModelError(
-                    f"the parameter {name!r} has the name of a part of the complex parameter "
-                    f"{name_of(key)!r}; rename one"
-                )
-            kept |= {real: complex(value).real, imaginary: complex(value).imag}
-            split[name_of(key)] = real + sp.I * imaginary
-        else:
-            kept[key] = value
-    return kept, split
 
 
 def _variables(unknowns: Unknowns, states: Any, noise_given: list[str]) -> StateVariables:
@@ -136,23 +70,6 @@ def _translated(options: Mapping[str, Any], translate: Translate) -> dict[str, A
     return found
 
 
-def _with_parts(value: Any, split: Mapping[str, sp.Expr]) -> Any:
-    """Return an option, in any of its forms, with the parts of the complex parameters."""
-    if isinstance(value, Mapping):
-        return {key: _with_parts(entry, split) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_with_parts(entry, split) for entry in value]
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return _with_parts(value.tolist(), split)
-    if isinstance(value, sp.MatrixBase):
-        return value.applyfunc(lambda entry: _with_parts(entry, split))
-    if not isinstance(value, sp.Expr) or value.is_Matrix:
-        return value
-    whole = value.xreplace({x: split[x.name] for x in value.free_symbols if x.name in split})
-    real, imaginary = complex_parts(whole)
-    return real if sp.expand(imaginary) == 0 else whole
-
-
 def _differentiated(laws: Mapping[str, sp.Expr]) -> dict[sp.Expr, str]:
     """Return what the equations differentiate, where it could hide a jump in time."""
     found = {}
@@ -168,8 +85,12 @@ def _differentiated(laws: Mapping[str, sp.Expr]) -> dict[sp.Expr, str]:
     return found
 
 
-def equations(laws: Any, *, states: Any = None, **options: Any) -> System:
-    """Return the system that obeys these equations of motion.
+@overload
+def equations(laws: Any, *, grid: Mapping[Any, Any], **options: Any) -> FieldEquations: ...
+@overload
+def equations(laws: Any, **options: Any) -> System: ...
+def equations(laws: Any, *, states: Any = None, **options: Any) -> System | FieldEquations:
+    """Return the system, or with `grid` the field, that obeys these equations of motion.
 
     Parameters
     ----------
@@ -178,12 +99,26 @@ def equations(laws: Any, *, states: Any = None, **options: Any) -> System:
         `noise` gives white noise. An equation such as `u = -k*x` defines its unknown.
     states : sequence, optional
         The unknowns in the order wanted; by default, that of their names.
+    grid : dict, optional
+        `(length, points)` for each coordinate. The unknowns are then functions of `t` and of all
+        the coordinates, and the next four options apply.
+    space : {"fd2", "spectral"}
+        Centred second-order differences, or exact derivatives of each mode.
+    walls : dict, optional
+        For a coordinate, or a pair `(unknown, coordinate)`: `{"value": a}`, `{"derivative": b}`,
+        a pair of those for the two ends, or `{"jump": w}`. Other axes are periodic.
+    shear : dict, optional
+        `{(x, y): strain}` deforms the box, so that the grid's (X, Y) lies at x = X + strain·Y.
+    dealias : bool, default False
+        Whether nonlinear terms keep to the lowest two thirds of the modes.
     **options
-        Those of `System`. Their expressions may use the unknowns and their derivatives.
+        Those of `System`; for a field, `params`, `name`, `C` and `observables`. Their expressions
+        may use the unknowns and their derivatives.
 
     Returns
     -------
-    System
+    System or field
+        Either can be given to `build`, `generate` and `derive`.
 
     Raises
     ------
@@ -198,21 +133,33 @@ def equations(laws: Any, *, states: Any = None, **options: Any) -> System:
     (x, x_dot)
     >>> model.L.tolist()
     [[0, 1], [-4, -1]]
+    >>> y = sp.Symbol("y")
+    >>> u = sp.Function("u")(mg.t, y)
+    >>> mg.equations(u.diff(mg.t, 2) - u.diff(y, 2), grid={y: (1, 32)}).states
+    (u, u_dot)
     """
+    if options.get("grid") is not None:
+        return field_equations(laws, states=states, **options)
+    options.pop("grid", None)
+    for name in options.keys() & {"space", "walls", "shear", "dealias"}:
+        raise TypeError(f"{name}= is for a field; give grid= too")
     for name in options.keys() & {"L", "f", "force"}:
         raise TypeError(f"equations finds {name} itself; write its terms in the equations")
     scope = Scope(None, (), "state")
-    options["params"], split = _split_parameters(options.get("params"))
+    options["params"], split = split_parameters(options.get("params"))
     noise_given = [kind for kind in ("C", "Q", "QQT") if options.get(kind) is not None]
 
     for name in options.keys() & {"C", "Q", "QQT", "R"} if split else ():
-        options[name] = _with_parts(options[name], split)
+        options[name] = with_parts(options[name], split)
 
     def prepared(expr: Any) -> Any:
-        expr = scope.symbolic(_written_out(expr))
+        expr = scope.symbolic(written_out(expr))
         return expr.xreplace({x: split[x.name] for x in expr.free_symbols if x.name in split})
 
-    motion, definitions = eliminated(_read(laws, prepared))
+    given_laws = read_laws(laws, prepared)
+    for label, law in given_laws.items():
+        require_present(law.rest, label)
+    motion, definitions = eliminated(given_laws)
     unknowns = Unknowns(motion)
     variables = _variables(unknowns, states, noise_given)
     rows = [
@@ -230,7 +177,7 @@ def equations(laws: Any, *, states: Any = None, **options: Any) -> System:
     named = {x.name: x for x in [*variables.highest, *definitions] if x.name not in taken}
 
     def translate(expr: Any, label: str) -> Any:
-        expr = prepared(expr)
+        expr = unwrapped(prepared(expr))
         expr = expr.xreplace({x: named[x.name] for x in expr.free_symbols if x.name in named})
         for unknown in expr.atoms(AppliedUndef) & definitions.keys():
             if definitions[unknown].has(WhiteNoise):

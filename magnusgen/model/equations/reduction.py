@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import tidy
-from magnusgen.model.equations.terms import Terms, collected, complex_parts
+from magnusgen.model.equations.terms import Terms, collected, complex_parts, unwrapped
 from magnusgen.model.equations.unknowns import Unknowns
 from magnusgen.model.inversion import inverse, is_singular
 from magnusgen.model.noise import value_of
@@ -150,7 +150,7 @@ def matrices(rates: list[Terms], variables: StateVariables) -> dict[str, Any]:
         }
         return sp.SparseMatrix(len(rates), len(columns), entries)
 
-    force = [sp.Add(*[x * row[x] for x in row.keys() - every - {1}]) for row in rates]
+    force = [unwrapped(sp.Add(*[x * row[x] for x in row.keys() - every - {1}])) for row in rates]
     found = {"L": matrix(variables.states), "f": matrix([sp.S.One])}
     return (
         found | ({"Q": matrix(noises)} if noises else {}) | ({"force": force} if any(force) else {})

@@ -32,7 +32,30 @@ class WhiteNoise(sp.Function):
         )
 
 
-def noise(name: str, complex: bool = False) -> sp.Expr:
+class FieldNoise(WhiteNoise):
+    """FieldNoise(name, part, t, spectrum, *coordinates), which is white in space too."""
+
+    def _eval_derivative(self, variable: sp.Expr) -> None:
+        return None
+
+    def _sympystr(self, printer: Any) -> str:
+        places = ", ".join(map(printer.doprint, (self.args[2], *self.args[4:])))
+        return f"{self.args[0]}{self.args[1]}({places})"
+
+
+class Whole(sp.Function):
+    """A nonlinear sum that goes to the force as it is, with its linear terms."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+
+def unwrapped(expr: sp.Expr) -> sp.Expr:
+    """Return the expression with each `Whole` replaced by its sum."""
+    return expr.replace(Whole, lambda total: total) if expr.has(Whole) else expr
+
+
+def noise(name: str, complex: bool = False, *, over: Any = None, spectrum: Any = 1) -> sp.Expr:
     """Return unit white noise, ⟨ξ(t) ξ(t′)⟩ = δ(t − t′), for use in `equations`.
 
     Parameters
@@ -41,6 +64,11 @@ def noise(name: str, complex: bool = False) -> sp.Expr:
         Noises of the same name are the same, and others are independent.
     complex : bool, default False
         Whether it is complex. Then ⟨ξ(t) ξ(t′)*⟩ = δ(t − t′), half of it in each part.
+    over : tuple of sympy.Symbol, optional
+        All of a field's coordinates. The noise is then white in space too, with the further factor
+        δ(r − r′), so that its strength does not depend on the grid.
+    spectrum : sympy expression, default 1
+        With `over`, a factor on each mode's variance. It is even in the wavenumbers `k(x)`.
 
     Returns
     -------
@@ -54,7 +82,16 @@ def noise(name: str, complex: bool = False) -> sp.Expr:
     """
     if not isinstance(name, str) or not name:
         raise TypeError(f"noise takes a name, as in noise('xi'), not {name!r:.60}")
-    whole, real, imaginary = (WhiteNoise(Str(name), Str(part), t) for part in ("", "_re", "_im"))
+    kind, extras = WhiteNoise, []
+    if over is not None:
+        coordinates = list(over) if isinstance(over, tuple | list) else [over]
+        if not coordinates or not all(isinstance(x, sp.Symbol | str) for x in coordinates):
+            raise TypeError(f"over takes the coordinates, as in over=(x, y), not {over!r:.60}")
+        symbols = [sp.Symbol(x, real=True) if isinstance(x, str) else x for x in coordinates]
+        kind, extras = FieldNoise, [sp.sympify(spectrum, strict=True), *symbols]
+    elif spectrum != 1:
+        raise TypeError("spectrum= is for a noise in space; give over= too")
+    whole, real, imaginary = (kind(Str(name), Str(x), t, *extras) for x in ("", "_re", "_im"))
     return (real + sp.I * imaginary) / sp.sqrt(2) if complex else whole
 
 
@@ -74,6 +111,9 @@ def complex_parts(expr: sp.Expr) -> Parts:
     if isinstance(expr, sp.Piecewise):
         branches = [(complex_parts(value), when) for value, when in expr.args]
         real, imaginary = (sp.Piecewise(*[(x[i], when) for x, when in branches]) for i in (0, 1))
+        return real, imaginary
+    if isinstance(expr, Whole):
+        real, imaginary = (x and Whole(x) for x in complex_parts(expr.args[0]))
         return real, imaginary
     if isinstance(expr, sp.Integral):
         real, imaginary = (x and expr.func(x, *expr.limits) for x in complex_parts(expr.function))

@@ -8,7 +8,7 @@ from sympy.core.function import AppliedUndef
 
 from magnusgen.errors import ModelError
 from magnusgen.labelled import name_of, rate_name
-from magnusgen.model.equations.terms import WhiteNoise
+from magnusgen.model.equations.terms import FieldNoise, WhiteNoise
 from magnusgen.model.operators import carried_out
 from magnusgen.model.symbols import t
 
@@ -21,6 +21,8 @@ def _is_complex(function: sp.Expr) -> bool:
 
 def require_present(expr: sp.Basic, label: str) -> None:
     """Refuse an unknown or a noise at any time but t."""
+    for noise in expr.atoms(FieldNoise):
+        raise ModelError(f"{label} holds {noise}, a noise over space; give grid=, or drop over=")
     for call in sp.ordered(expr.atoms(AppliedUndef, WhiteNoise, sp.Subs)):
         at = (
             call.point
@@ -36,7 +38,8 @@ def require_present(expr: sp.Basic, label: str) -> None:
             )
         raise ModelError(
             f"{label} holds {call}, which is no function of t alone; an unknown is written as "
-            "Function('x')(mg.t), and any other function as a formula or a table()"
+            "Function('x')(mg.t), a field needs grid=, and any other function is a formula or "
+            "a table()"
         )
 
 

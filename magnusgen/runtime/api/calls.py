@@ -99,7 +99,7 @@ def _field_driver() -> Any:
 
 
 class FieldCalls(Calls[FieldTransition]):
-    """The calls of a field."""
+    """The calls of a field, and in `grid` each coordinate's points."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -108,6 +108,7 @@ class FieldCalls(Calls[FieldTransition]):
             return _field_driver().step_field(model, *arguments)
 
         self.step = public_step(self, through_interpreter(step, len(model.shape)), step)
+        self.grid = {name: model.modes.coordinates(i) for i, (name, _, _) in enumerate(model.grid)}
 
     @staticmethod
     def _simulate(call: Call, sampling: Sampling) -> Paths:

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
+from magnusgen.runtime.arguments.call import require_system
 from magnusgen.runtime.arguments.signals import Signals, with_signals
 from magnusgen.runtime.arguments.values import Params
 from magnusgen.runtime.module.model import Model
 
 if TYPE_CHECKING:
+    from magnusgen.runtime.drivers.field_long_runs import FieldLongRun
     from magnusgen.runtime.drivers.long_runs import LongRun
     from magnusgen.runtime.results.long_runs import Correlation, Floquet, Spectrum, Steady
 
@@ -22,10 +24,15 @@ class LongRunCalls:
 
     def _long_run(
         self, caller: str, period: ArrayLike | None, params: Params, rtol: float, signals: Signals
-    ) -> LongRun:
+    ) -> LongRun | FieldLongRun:
+        model = with_signals(self._model, signals)
+        if model.grid:
+            from magnusgen.runtime.drivers.field_long_runs import FieldLongRun
+
+            return FieldLongRun(model, caller, period, params, rtol)
         from magnusgen.runtime.drivers.long_runs import LongRun
 
-        return LongRun(with_signals(self._model, signals), caller, period, params, rtol)
+        return LongRun(model, caller, period, params, rtol)
 
     def floquet(
         self,
@@ -53,12 +60,12 @@ class LongRunCalls:
         -------
         Floquet
             With `.stable`, `.exponents` and `.multipliers` of shape (n,), `.monodromy` of shape
-            (n, n), and `.period`.
+            (n, n), and `.period`. A field has each mode's, in further axes.
 
         Raises
         ------
         ModelError
-            If L has no period, or the model is a field or has a force or `until`.
+            If L has no period, or the model has a force or `until`.
 
         Examples
         --------
@@ -96,9 +103,9 @@ class LongRunCalls:
         Raises
         ------
         ModelError
-            If the model has no period, is a field, or has a force or `until`.
+            If the model has no period, or has a force or `until`.
         IntegrationError
-            If some mode does not decay.
+            If some mode does not decay. In a field, one that nothing drives is left at 0.
 
         Examples
         --------
@@ -145,7 +152,11 @@ class LongRunCalls:
         >>> print(mg.build(mg.System(L=-1, C=1)).correlation([0, 1]).cov[:, 0, 0].round(4))
         [1.     0.3679]
         """
-        return self._long_run("correlation", period, params, rtol, signals).correlation(lags, t)
+        from magnusgen.runtime.drivers.long_runs import LongRun
+
+        model = with_signals(self._model, signals)
+        require_system(model, "correlation")
+        return LongRun(model, "correlation", period, params, rtol).correlation(lags, t)
 
     def psd(
         self,
@@ -170,7 +181,8 @@ class LongRunCalls:
         Returns
         -------
         Spectrum
-            With the complex `.density`, of shape (frequencies, n, n).
+            With the complex `.density`, of shape (frequencies, n, n). A field's has the grid's
+            further axes, for its modes: it is the dynamic structure factor.
 
         Raises
         ------

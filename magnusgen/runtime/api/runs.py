@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 from numpy.typing import ArrayLike
@@ -32,11 +33,13 @@ def _checked_run(
         raise ValueError("z0='diffuse' needs data to settle it; give a state, or 'steady'")
     if not (isinstance(z0, str) and z0 == "steady"):
         return checked_call(model, schedule, z0, cov0, params, paths)
-    if model.grid or model.forced:
+    if model.forced:
         require_linear(model, "z0='steady'")
     if cov0 is not None:
         raise ValueError("z0='steady' sets the starting covariance too; leave out cov0")
     require_no_start_in_params(params, model, z0)
+    if model.grid:  # Each row of values finds its own law.
+        return replace(checked_call(model, schedule, 0, None, params, paths), cov0="steady")
     from magnusgen.runtime.drivers.starts import started_steady
 
     return started_steady(checked_call(model, schedule, 0, None, params, paths))
@@ -45,7 +48,8 @@ def _checked_run(
 def _running(call: Call, resources: Resources) -> AbstractContextManager:
     """Warn of times that go against sympy's assumptions, and hold the call to its resources."""
     warn(assumption_warning(call.model, "t", call.schedule.edges))
-    return limited_to(resources, call.model.size)
+    model = call.model
+    return limited_to(resources, model.mode_system.size if model.coupled else model.size)
 
 
 class RunCalls(ABC, Generic[Law]):
@@ -75,9 +79,9 @@ class RunCalls(ABC, Generic[Law]):
         Parameters
         ----------
         z0 : array_like of shape (n,) or (paths, n), dict, or "steady"
-            The starting state, or one for each path. A field has its grid's shape in place of n.
-            A dict, or an object of pandas or xarray, is read by name. "steady" draws the start
-            from the stationary law.
+            The starting state, or one for each path. A field has (n, *grid) in place of n. A dict,
+            or an object of pandas or xarray, is read by name, and for a field may hold expressions
+            in the coordinates. "steady" draws the start from the stationary law.
         times : array_like, shape (times,)
             The output times, in order. They are met exactly, and may repeat.
         paths : int, optional
@@ -86,7 +90,8 @@ class RunCalls(ABC, Generic[Law]):
             Path i depends only on the seed and i. By default one is drawn, as it is from a
             generator.
         cov0 : array_like of shape (n, n), or "C", optional
-            The starting covariance, or a field's spectrum. "C" is the model's C at the start.
+            The starting covariance, shaped for a field as one time of its `.spectrum` or `.cov`.
+            "C" is the model's C at the start.
         params : dict, optional
             Values by name or symbol. A 1-D array is a sweep, with one value a path. A state's
             name sets its start.

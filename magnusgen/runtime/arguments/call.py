@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from magnusgen.errors import ModelError
+from magnusgen.runtime.arguments.field_starts import field_cov0, field_z0
 from magnusgen.runtime.arguments.scalars import checked_integer
 from magnusgen.runtime.arguments.starts import (
     StartCovariance,
@@ -42,8 +45,15 @@ def checked_call(
     model: Model, schedule: Schedule, z0: object, cov0: object, params: Params, paths: object = None
 ) -> Call:
     """Return the call, whose `paths`, `z0` and sweep must agree on the number of members."""
-    start, params = take_starts_from_params(checked_z0(z0, model), params, model)
-    values = parameter_values(model, params)
+    if model.grid:
+        values = parameter_values(model, params)
+        if model.states:
+            z0 = field_z0(z0, model, np.array(values, ndmin=2), schedule.edges.item(0))
+        start = checked_z0(z0, model)
+    else:
+        start, params = take_starts_from_params(checked_z0(z0, model), params, model)
+        values = parameter_values(model, params)
+    is_named = cov0 is None or (isinstance(cov0, str) and cov0 == model.noise == "C")
     counts = {}
     if paths is not None:
         counts["paths"] = checked_integer(paths, "paths", 1)
@@ -59,16 +69,21 @@ def checked_call(
         schedule,
         values if values.ndim > 1 else values[None],
         start.reshape(-1, *model.shape),
-        checked_cov0(cov0, model),
+        field_cov0(cov0, model) if model.grid and not is_named else checked_cov0(cov0, model),
         count=next(iter(counts.values()), 1),
         batched=bool(counts),
     )
 
 
-def require_linear(model: Model, caller: str) -> None:
+def require_system(model: Model, caller: str) -> None:
     """Refuse a field, and a system whose law is not Gaussian."""
     if model.grid:
         raise ModelError(f"{caller} is for a System, and this is a Field; build field.to_system()")
+    require_linear(model, caller)
+
+
+def require_linear(model: Model, caller: str) -> None:
+    """Refuse a model whose law is not Gaussian."""
     if model.forced or model.barriers:
         raise ModelError(
             f"{caller} is for linear models, and this one has a force or `until`, so its law "

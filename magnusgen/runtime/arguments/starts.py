@@ -13,7 +13,7 @@ from magnusgen.runtime.native.arrays import Array, writable
 
 Start = ArrayLike | Mapping[Any, ArrayLike]
 
-# A matrix, or for a field the variances of the held modes; or the name of a law.
+# A matrix, or for a field the covariances of the held modes; or the name of a law.
 StartCovariance = Array | Literal["C", "steady"] | None
 
 _ROUNDING = 1e-9  # A covariance may be this far from symmetric and semidefinite, in its own units.
@@ -73,22 +73,20 @@ def require_no_start_in_params(params: Any, model: Model, law: str) -> None:
 
 
 def checked_cov0(cov0: object, model: Model) -> StartCovariance:
-    """Return the starting covariance."""
+    """Return a system's starting covariance, or the name of any model's."""
     if cov0 is None:
         return None
     if isinstance(cov0, str) and cov0 == "C" and model.noise == "C":
         return "C"
-    if model.grid:
-        return _checked_spectrum(cov0, model)
     if isinstance(cov0, Mapping):
         raise TypeError(
             "cov0 cannot be a dict; give a matrix, or a DataFrame with the states' names"
         )
     ordered = by_name(cov0, model.states, "cov0", (0, 1))
-    return _checked_covariance(mended_covariance(ordered), model.n)
+    return checked_covariance(mended_covariance(ordered), model.n)
 
 
-def _checked_covariance(cov0: object, n: int) -> Array:
+def checked_covariance(cov0: object, n: int) -> Array:
     """Return a symmetric, semidefinite n×n matrix."""
     if isinstance(cov0, str):
         raise ValueError(
@@ -107,22 +105,3 @@ def _checked_covariance(cov0: object, n: int) -> Array:
             f"{np.linalg.eigvalsh(matrix)[0]:.3g}; correct it"
         )
     return (matrix + matrix.T) / 2
-
-
-def _checked_spectrum(cov0: object, model: Model) -> Array:
-    """Return the variances of a real field's held modes."""
-    if isinstance(cov0, str) or real_array(cov0, "cov0").shape not in ((), model.shape):
-        raise ValueError(
-            f"cov0 is {cov0!r:.60}; a field takes 'C', or each mode's variance: a number or an "
-            f"array of shape {model.shape}"
-        )
-    spectrum = np.broadcast_to(real_array(cov0, "cov0"), model.shape)
-    held = model.modes.folded(spectrum)
-    mirror = np.roll(np.flip(spectrum), 1, tuple(range(spectrum.ndim)))
-    transform_noise = 1e-20 * held.max()  # the square of an amplitude's round-off, and some
-    if held.min() < 0 or not np.allclose(spectrum, mirror, _ROUNDING, transform_noise):
-        raise ValueError(
-            "cov0 must be at least 0 and equal at k and −k, as a real field's spectrum is; "
-            "give it in the order of numpy.fft.fftn"
-        )
-    return model.modes.folded((spectrum + mirror) / 2)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from magnusgen.errors import ModelError
 from magnusgen.runtime.arguments.assumptions import assumption_warning
-from magnusgen.runtime.arguments.call import checked_call, require_linear
+from magnusgen.runtime.arguments.call import checked_call, require_system
 from magnusgen.runtime.arguments.measurements import checked_measurements
 from magnusgen.runtime.arguments.scalars import (
     Seed,
@@ -82,7 +82,7 @@ class Inference:
         rtol: float,
     ) -> "Inference":
         """Check the arguments that all these calls have."""
-        require_linear(model, caller)
+        require_system(model, caller)
         if not model.outputs:
             raise ModelError(f"{caller} needs to know what is measured; give the System outputs=")
         law = z0 if isinstance(z0, str) else None

@@ -23,7 +23,32 @@ from magnusgen.runtime.results.long_runs import Correlation, Floquet, Spectrum, 
 from magnusgen.runtime.results.runs import standard_deviations
 from magnusgen.runtime.transitions.report import Report
 
+SCOPES = {
+    "floquet": DRIFT_ONLY,
+    "psd": DRIFT_AND_NOISE,
+    "correlation": DRIFT_AND_NOISE,
+    "steady": WHOLE_MODEL,
+}
 _TIMES_A_PERIOD = 129  # at which `steady` gives the law by default: enough for a smooth picture
+
+
+def checked_periods(period: ArrayLike | None, rows: int) -> Array | None:
+    """Return the period that was given for each row of values, if any was."""
+    if period is None:
+        return None
+    given = checked_sequence(period, "period")
+    if len(given) not in (1, rows) or given.min() <= 0:
+        raise ValueError(
+            f"period must be positive, or one for each swept value, not {period!r:.60}"
+        )
+    return np.resize(given, rows)
+
+
+def checked_frequencies(f: Array) -> Array:
+    """Refuse negative frequencies."""
+    if f.min() < 0:
+        raise ValueError(f"f holds {f.min():g}; the spectrum is one-sided, so give f ≥ 0")
+    return f
 
 
 class LongRun:
@@ -35,15 +60,8 @@ class LongRun:
         require_linear(model, caller)
         values = parameter_values(model, params)
         rows = np.array(values, ndmin=2)
-        given = None
-        if period is not None:
-            given = checked_sequence(period, "period")
-            if len(given) not in (1, len(rows)) or given.min() <= 0:
-                raise ValueError(
-                    f"period must be positive, or one for each swept value, not {period!r:.60}"
-                )
-            given = np.resize(given, len(rows))
-        scope = {"floquet": DRIFT_ONLY, "steady": WHOLE_MODEL}.get(caller, DRIFT_AND_NOISE)
+        given = checked_periods(period, len(rows))
+        scope = SCOPES[caller]
         if scope != WHOLE_MODEL:
             model = model.without_forcing
         self._cycle = find_cycle(model, rows, given, checked_rtol(rtol), scope)
@@ -104,8 +122,6 @@ class LongRun:
 
     def psd(self, f: ArrayLike) -> Spectrum:
         """Return the spectrum."""
-        f = self._sequence(f, "f")
-        if f.min() < 0:
-            raise ValueError(f"f holds {f.min():g}; the spectrum is one-sided, so give f ≥ 0")
+        f = checked_frequencies(self._sequence(f, "f"))
         density, report = spectral_density(shortest_cycle(self._cycle, DRIFT_AND_NOISE), f)
         return Spectrum(**self._common(report), f=f, density=self._unbatched(density))

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from magnusgen.errors import ModelError
 from magnusgen.parameters import Parameter
 from magnusgen.runtime.module.job import (
     DEFAULT_RTOL,
@@ -18,7 +20,7 @@ from magnusgen.runtime.module.job import (
     stop_flag,
 )
 from magnusgen.runtime.module.matrices import PackedTransition
-from magnusgen.runtime.module.modes import Modes
+from magnusgen.runtime.module.modes import Modes, Points
 from magnusgen.runtime.module.routines import Routine
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.jit import address_of
@@ -84,6 +86,18 @@ class Model:
     path_feature_parameters: Sequence[int] | None = None  # those that move them; by default, all
     steps_per_piece: int = 0  # the fewest in a piece between those features; 0 if there are none
 
+    linear_part: str = ""  # of the force, which a warning names
+    # A field. One that has no `states` is a scalar, whose arrays have no axis for those.
+    space: str = "fd2"
+    walls: Sequence[Sequence[str]] = ()  # each state's on each axis; empty if all are periodic
+    mode: Mapping[str, Any] = field(default_factory=dict)  # the facts of `mode_system`
+    mode_inputs: Sequence[tuple[str, str, int, int]] = ()  # (name, kind, state, axis) of each
+    complex_modes: bool = False  # whether its states are real parts, and then imaginary ones
+    coupled: bool = False  # whether its states are the values at all points instead
+    constraint: str | None = None  # that a pressure keeps
+    programs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # see `programs.py`
+    dealias: bool = False
+
     # What is measured.
     outputs: Sequence[str] = ()
     constant_outputs: bool = False  # whether they and R are the same at all times
@@ -100,12 +114,14 @@ class Model:
     @cached_property
     def size(self) -> int:
         """The rows of the linear system: the states, and two for each that feels a force."""
-        return self.n + 2 * len(self.forced)
+        return 0 if self.grid else self.n + 2 * len(self.forced)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of one state: (n,) for a system, and the grid's for a field."""
-        return self.modes.shape if self.grid else (self.n,)
+        """The shape of one state: (n,) for a system, and (n, *grid) or the grid's for a field."""
+        if not self.grid:
+            return (self.n,)
+        return (self.n, *self.modes.shape) if self.states else self.modes.shape
 
     @property
     def stepwise(self) -> bool:
@@ -176,8 +192,32 @@ class Model:
 
     @cached_property
     def modes(self) -> Modes:
-        """A field's Fourier modes."""
-        return Modes(self.grid)
+        """A field's modes."""
+        return Modes(self.grid, self.walls)
+
+    @cached_property
+    def basis(self) -> Modes | Points:
+        """The coordinates in which a field's linear part is stepped."""
+        return Points((self.n, *self.modes.shape)) if self.coupled else self.modes
+
+    @cached_property
+    def mode_system(self) -> "Model":
+        """The system that each of a field's modes obeys. Both have the same vector p."""
+        if not self.mode:
+            raise ModelError(
+                "this field's module is from an earlier magnusgen, and lacks what this call needs; "
+                "generate it again"
+            )
+        facts = dict(self.mode)
+        inputs = [Parameter(name, 0.0) for name, *_ in self.mode_inputs]
+        return Model(
+            name=self.name,
+            states=[f"z{i}" for i in range(facts.pop("size"))],
+            parameters=[*self.parameters, *inputs],
+            data=self.data[len(inputs) :],
+            other_tables=self.other_tables,
+            **facts,
+        )
 
     @cached_property
     def pattern(self) -> PackedTransition:

@@ -87,7 +87,7 @@ def _batch_size(work: BatchWork, paths: int) -> int:
     return -(-paths // (count * work.multiple)) * work.multiple
 
 
-def _run_batches(
+def run_batches(
     work: BatchWork, whole: Batch, resources: Resources, take: Callable[[BatchOutcome], None]
 ) -> Report:
     """Run `whole` in batches, pass them to `take` in order, and merge their reports."""
@@ -127,13 +127,13 @@ def keep_batches(
 ) -> Report:
     """Fill arrays that have a row for each path."""
     if resources.executor is None:
-        return _run_batches(work, replace(whole, into=out), resources, lambda outcome: None)
+        return run_batches(work, replace(whole, into=out), resources, lambda outcome: None)
 
     def take(outcome: BatchOutcome) -> None:
         for target, rows in zip(out, outcome.arrays, strict=True):
             target[outcome.first : outcome.first + outcome.paths] = rows
 
-    return _run_batches(work, whole, resources, take)
+    return run_batches(work, whole, resources, take)
 
 
 def sum_batches(
@@ -145,7 +145,7 @@ def sum_batches(
         for total, sums in zip(out, outcome.arrays, strict=True):
             total += sums
 
-    return _run_batches(work, whole, resources, take)
+    return run_batches(work, whole, resources, take)
 
 
 def require_room_for_paths(call: Call, *shape: int) -> None:

@@ -145,6 +145,8 @@ def _time_dependence(job: Job, t: float, out: Generator) -> None:
 def _has_pole(job: JobRef, at: float, length: float, t0: float, t1: float) -> int:
     """Return whether a coefficient rises so steeply to a singular piece that it must count."""
     size = job.model.size or job.model.basis_size
+    if not size:  # This is a field, whose modes' own system will meet the pole.
+        return 0
     near = new(Generator, size, 1)
     far = new(Generator, size, 1)
     for side in (-length, length):

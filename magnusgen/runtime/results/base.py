@@ -40,8 +40,8 @@ class Result(Storable, ABC):
             Where to draw. By default, in a new figure.
         **options
             `states` picks among a system's, by name or number. `paths` is how many sampled ones
-            to draw. For a field, `time` is an index into `t`. With data, `residuals=True` draws
-            those.
+            to draw. For a field, `time` is an index into `t`, and `spectrum=True` draws the
+            spectrum, averaged over directions. With data, `residuals=True` draws those.
 
         Returns
         -------

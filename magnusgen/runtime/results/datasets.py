@@ -44,28 +44,41 @@ def _unused(name: str, taken: Container[str]) -> str:
     return name
 
 
-def _coordinates(labels: Labels) -> tuple[dict[str, object], dict[str, object]]:
-    """Return the coordinates of a state, and the further ones of its covariance or spectrum."""
-    if not labels.grid:
-        return {"state": list(labels.states)}, {"other_state": list(labels.states)}
-    space: dict[str, object] = {}
-    modes: dict[str, object] = {}
-    for name, length, points in labels.grid:
-        space[_unused(name, _OWN)] = np.arange(points) * length / points
-        modes[_unused(f"k_{name}", ())] = 2 * np.pi * np.fft.fftfreq(points, length / points)
-    return space, modes
+def _coordinates(labels: Labels) -> tuple[dict[str, object], ...]:
+    """Return the coordinates of a state, those of a second state, and those of a field's modes."""
+    space: dict[str, object] = {"state": list(labels.states)} if labels.states else {}
+    wavenumbers: dict[str, object] = {}
+    modes = labels.modes if labels.grid else None
+    for i, (name, _, _) in enumerate(labels.grid):
+        assert modes is not None
+        space[_unused(name, {*_OWN, *space})] = modes.coordinates(i)
+        wavenumbers[_unused(f"k_{name}", ())] = modes.axis_wavenumbers(i)
+    return space, {f"other_{name}": x for name, x in space.items()}, wavenumbers
+
+
+def pair_dimensions(labels: Labels, of_points: bool = False) -> list[str]:
+    """Return those of a matrix over the states, which a field has for each mode that is apart."""
+    space, other, wavenumbers = _coordinates(labels)
+    if of_points or labels.second == "cov" or not labels.grid:
+        return [*space, *other]
+    return ["state", "other_state"] * bool(labels.states) + [*wavenumbers]
 
 
 def dataset(labels: Labels, axis: dict[str, Array], contents: Contents) -> "Dataset":
     """Return the contents as a dataset. `axis` holds the times, or what stands in their place."""
-    space, further = _coordinates(labels)
+    space, other, wavenumbers = _coordinates(labels)
+    further = other | wavenumbers
     lead = contents.lead
     coords = {**axis, **space}
     data = {name: ([*lead, *axis, *space], values) for name, values in contents.states.items()}
-    if contents.second is not None and labels.grid:
-        data["spectrum"] = [*lead, *axis, *further], contents.second
-    elif contents.second is not None:
-        data["cov"] = [*lead, *axis, *space, *further], contents.second
+    if (second := contents.second) is not None:
+        is_spectrum = bool(labels.grid) and labels.second == "spectrum"
+        dimensions = [*lead, *axis, *pair_dimensions(labels, not is_spectrum)]
+        if np.iscomplexobj(second):
+            data["spectrum_real"] = dimensions, second.real
+            data["spectrum_imag"] = dimensions, second.imag
+        else:
+            data["spectrum" if is_spectrum else "cov"] = dimensions, second
     data |= contents.others
     used = {name for dimensions, _ in data.values() for name in dimensions}
     coords |= {name: x for name, x in further.items() if name in used}

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.module.modes import Modes
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.results.storage import Storable
 from magnusgen.runtime.transitions.report import Report
@@ -17,13 +18,30 @@ class Labels(Storable):
     grid: tuple[tuple[str, float, int], ...]
     params: dict[str, float | Array]
     kernels: tuple[str, ...] = ()
+    walls: tuple[tuple[str, ...], ...] = ()
+    # What a field's second moment is: a "spectrum", a "cov", the covariances of the "modes"
+    # between walls, or "none".
+    second: str = "spectrum"
 
     @classmethod
-    def of(cls, model: Model, values: Array, report: Report) -> "Labels":
+    def of(cls, model: Model, values: Array, report: Report, second: str = "spectrum") -> "Labels":
         """Return the labels of a call with these rows of parameter values."""
         params: dict[str, float | Array] = {}
         for parameter, column in zip(model.parameters, values.T, strict=True):
             is_swept = len(column) > 1 and (column != column[0]).any()
             params[parameter.name] = column.copy() if is_swept else column.item(0)
         kernels = tuple(sorted(report.kernels))
-        return cls(model.name, tuple(model.states), tuple(model.grid), params, kernels)
+        walls = tuple(map(tuple, model.walls))
+        return cls(
+            model.name, tuple(model.states), tuple(model.grid), params, kernels, walls, second
+        )
+
+    @property
+    def modes(self) -> Modes:
+        """A field's modes."""
+        return Modes(self.grid, self.walls)
+
+    @property
+    def state_axes(self) -> int:
+        """How many axes one state has."""
+        return len(self.grid) + bool(self.states)

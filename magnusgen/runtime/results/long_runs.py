@@ -1,14 +1,19 @@
 """What the calls on long runs return. In a sweep, their arrays have a leading axis."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.results.base import Result
 from magnusgen.runtime.results.charts import draw_curves, draw_plane, draw_stability
-from magnusgen.runtime.results.datasets import Contents, Variable, dataset
+from magnusgen.runtime.results.datasets import Contents, Variable, dataset, pair_dimensions
+from magnusgen.runtime.results.field_plots import (
+    draw_dispersion,
+    draw_dynamic_spectrum,
+    draw_field_variance,
+)
 from magnusgen.runtime.results.runs import Moments
 
 if TYPE_CHECKING:
@@ -58,7 +63,8 @@ class Floquet(_LongRun):
     multipliers : complex ndarray of shape (n,), or None
         Its eigenvalues.
     exponents : complex ndarray, shape (n,)
-        Per unit time, with the fastest growth first.
+        Per unit time, with the fastest growth first. A field has the shape (n, *grid), with −∞
+        for what a pressure removes. If its modes couple, all its exponents are in one order.
     stable : bool
         Whether every solution of the unforced, noiseless system stays bounded.
 
@@ -78,23 +84,32 @@ class Floquet(_LongRun):
         """The eigenvalues of the monodromy."""
         if self.period is None:
             return None
-        period = np.asarray(self.period)[..., None]
+        period = np.reshape(self.period, np.shape(self.period) + (1,) * self.labels.state_axes)
         return np.exp(self.exponents.real * period + 1j * (self.exponents.imag * period))
 
     def _draw(self, ax: "Axes") -> None:
         swept = {name: x for name, x in self.params.items() if isinstance(x, np.ndarray)}
         if swept:
-            draw_stability(ax, swept, self.exponents.real, np.asarray(self.stable))
+            rates = self.exponents.real.reshape(len(self.exponents), -1)
+            rates = rates.max(1, keepdims=True) if self.labels.grid else rates
+            draw_stability(ax, swept, rates, np.asarray(self.stable))
+        elif self.labels.grid:
+            draw_dispersion(ax, self.labels, self.exponents)
         else:
             draw_plane(ax, self.exponents, self.multipliers)
 
     def _dataset(self) -> "Dataset":
+        labels = self.labels
+        pairs = pair_dimensions(labels)
+        axes = ["mode"] * bool(labels.states) + pairs[len(pairs) - len(labels.grid) :]
+        if labels.second == "cov":  # Its exponents are in order, and belong to no wavenumbers.
+            axes = ["mode", *[f"mode_{i}" for i in range(len(labels.grid))]]
         return self._with_period(
-            self.exponents.ndim > 1,
+            np.ndim(self.stable) > 0,
             {},
-            monodromy=(_PAIRS, self.monodromy),
-            multipliers=(["mode"], self.multipliers),
-            exponents=(["mode"], self.exponents),
+            monodromy=(pairs, self.monodromy),
+            multipliers=(axes, self.multipliers),
+            exponents=(axes, self.exponents),
             stable=([], self.stable),
         )
 
@@ -103,7 +118,7 @@ class Floquet(_LongRun):
             return self._described(
                 f"stable at {self.stable.sum():,} of {len(self.stable):,} values"
             )
-        growth = f"largest growth rate {self.exponents[0].real:.4g}"
+        growth = f"largest growth rate {self.exponents.real.max():.4g}"
         return self._described("stable" if self.stable else "unstable", growth)
 
 
@@ -126,7 +141,10 @@ class Steady(Moments):
 
     period: float | Array | None
 
-    def _draw(self, ax: "Axes", states: object = None) -> None:  # type: ignore[override]
+    def _draw(self, ax: "Axes", states: object = None, **options: Any) -> None:
+        if self.labels.grid:
+            draw_field_variance(self._series(), ax, states=states, **options)
+            return
         draw_curves(ax, self.labels, self.t, self.std**2, states)
         ax.set(xlabel="t", ylabel="variance in the steady law", ylim=(0, None))
 
@@ -177,7 +195,8 @@ class Spectrum(_LongRun):
     ----------
     f : ndarray, shape (frequencies,)
     density : complex ndarray, shape (frequencies, n, n)
-        Entry [k, i, j] is what `scipy.signal.csd` estimates from states i and j at f[k].
+        Entry [k, i, j] is what `scipy.signal.csd` estimates from states i and j at f[k]. A field
+        has the grid's further axes, for its modes.
     period : float, or None for a constant system
 
     Examples
@@ -191,15 +210,18 @@ class Spectrum(_LongRun):
     density: Array
 
     def _draw(self, ax: "Axes", states: object = None) -> None:
+        if self.labels.grid:
+            draw_dynamic_spectrum(ax, self.labels, self.f, self.density, states)
+            return
         power = self.density.diagonal(0, -2, -1).real
         shown = self.f > 0
         draw_curves(ax, self.labels, self.f[shown], power[..., shown, :], states)
         ax.set(xscale="log", yscale="log", xlabel="frequency", ylabel="power spectral density")
 
     def _dataset(self) -> "Dataset":
-        return self._with_period(
-            self.density.ndim > 3, {"f": self.f}, density=(["f", *_PAIRS], self.density)
-        )
+        dimensions = ["f", *pair_dimensions(self.labels)]
+        is_sweep = self.density.ndim > len(dimensions)
+        return self._with_period(is_sweep, {"f": self.f}, density=(dimensions, self.density))
 
     def __repr__(self) -> str:
         return self._described(f"{len(self.f)} frequencies in [{self.f.min():g}, {self.f.max():g}]")

@@ -23,6 +23,7 @@ class TimeSeries(NamedTuple):
     t: Array
     values: Array
     std: Array | None
+    spectrum: Array | None = None  # of a field
 
 
 def plain_text(name: str) -> str:
@@ -70,22 +71,3 @@ def draw_system(result: TimeSeries, ax: "Axes", *, states: object = None, paths:
         draw_faintly(ax, result.t, faint, color=colour)
     ax.set(xlabel="t", ylabel="mean ± standard deviation")
     ax.legend()
-
-
-def draw_field(result: TimeSeries, ax: "Axes", *, time: int = -1) -> None:
-    """Draw the first path or the mean: over x and t in one dimension, and a plane in three."""
-    grid = result.labels.grid
-    values = result.values[0] if result.values.ndim > len(grid) + 1 else result.values
-    axes = [(name, np.arange(points) * length / points) for name, length, points in grid]
-    title = plain_text(result.labels.name)
-    if len(grid) == 1:
-        axes.append(("t", result.t))
-        values = values.T
-    else:
-        title += f" at t = {result.t[time]:g}"
-        title += "".join(f", {plain_text(name)} = 0" for name, _ in axes[2:])
-        values = values[time].reshape(grid[0][2], grid[1][2], -1)[..., 0]
-        ax.set_aspect("equal")
-    image = ax.pcolormesh(axes[0][1], axes[1][1], values.T, shading="nearest", rasterized=True)
-    ax.figure.colorbar(image, ax=ax, label="first path" if result.std is None else "mean")
-    ax.set(xlabel=plain_text(axes[0][0]), ylabel=plain_text(axes[1][0]), title=title)

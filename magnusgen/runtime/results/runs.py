@@ -1,5 +1,6 @@
 """What the calls that run a model from a start return."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,16 +8,21 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from magnusgen.extras import optional
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.resources.memory import require_memory
 from magnusgen.runtime.results.base import Result
 from magnusgen.runtime.results.datasets import Contents, dataset
-from magnusgen.runtime.results.plots import TimeSeries, draw_field, draw_system
+from magnusgen.runtime.results.field_plots import animate_field, draw_field
+from magnusgen.runtime.results.plots import TimeSeries, draw_system
 from magnusgen.runtime.results.storage import Storable
 
 if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
     from xarray import Dataset
 
+_LARGEST_STORED_COV = 2**24  # floats
 _MANY_MATRICES = 1000  # from which numpy's slowness along a short last axis matters
 
 
@@ -33,26 +39,58 @@ class ResultOverTime(Result):
     def _dataset(self) -> "Dataset":
         return dataset(self.labels, {"t": self.t}, self._contents())
 
+    def animate(self, *, states: object = None, interval: float = 80) -> "FuncAnimation":
+        """Show a field's first path, or its mean, from each output to the next.
+
+        Parameters
+        ----------
+        states : optional
+            Which to show, by name or number. By default, all.
+        interval : float, default 80
+            The milliseconds between frames.
+
+        Returns
+        -------
+        matplotlib.animation.FuncAnimation
+            Keep it in a variable while it plays, or call its `save("run.gif")`.
+
+        Raises
+        ------
+        ValueError
+            If the result is a system's.
+        ModuleNotFoundError
+            If matplotlib, the `plot` extra, is not installed.
+
+        Examples
+        --------
+        >>> import magnusgen as mg, sympy as sp
+        >>> x = sp.Symbol("x")
+        >>> w = sp.Function("w")(x)
+        >>> heat = mg.build(mg.Field(w, w.diff(x, 2), C=1, grid={x: (4, 4)}))
+        >>> "<img" in heat.simulate(0, [0, 1], seed=0).animate().to_jshtml()
+        True
+        """
+        if not self.labels.grid:
+            raise ValueError("animate is for a field; a system's paths are drawn by plot")
+        figure = optional("matplotlib.pyplot", "plot").figure(layout="constrained")
+        return animate_field(self._series(), figure, states, interval)
+
     def _at(self, index: Array | None) -> Self:
         """Return the result at these of its times; with None, at all."""
         if index is None:
             return self
-        state_axes = len(self.labels.grid) or 1
 
-        def taken(name: str, x: Any, later_axes: int) -> Any:
+        def taken(name: str, x: Any, axis: int) -> Any:
             if isinstance(x, dict):
-                return {key: taken(name, value, 0) for key, value in x.items()}
+                return {key: taken(name, value, -1) for key, value in x.items()}
             if isinstance(x, Estimate):
-                return Estimate(**taken(name, vars(x), 0))
+                return Estimate(**taken(name, vars(x), -1))
             if not isinstance(x, np.ndarray) or name == "hit_time":
                 return x
-            return x.take(index, -1 - later_axes)
+            return x.take(index, axis if x.ndim > 1 else 0)
 
-        axes_after_time = {"t": 0, "survival": 0, "_second": len(self.labels.grid) or 2}
-        fields = {
-            name: taken(name, x, axes_after_time.get(name, state_axes))
-            for name, x in vars(self).items()
-        }
+        time_axis = self._series().values.ndim - self.labels.state_axes - 1
+        fields = {name: taken(name, x, time_axis) for name, x in vars(self).items()}
         return replace(self, **fields)
 
     @abstractmethod
@@ -66,7 +104,8 @@ class ResultOverTime(Result):
     def __repr__(self) -> str:
         grid = "×".join(str(points) for _, _, points in self.labels.grid)
         facts = [
-            f"grid {grid}" if grid else f"n = {len(self.labels.states)}",
+            *[f"n = {len(self.labels.states)}"] * bool(self.labels.states),
+            *[f"grid {grid}"] * bool(grid),
             f"{len(self.t)} times in [{self.t[0]:g}, {self.t[-1]:g}]",
         ]
         if isinstance(self, Paths | Statistics):
@@ -84,7 +123,7 @@ class Paths(ResultOverTime):
     Attributes
     ----------
     t : ndarray, shape (times,)
-    z : ndarray, shape (paths, times, n), or (paths, times, *grid) for a field
+    z : ndarray, shape (paths, times, n), or (paths, times, n, *grid) for a field
     seed : int
         The seed that gives these paths again.
     observables : dict of ndarray, shape (paths, times)
@@ -131,11 +170,11 @@ class Moments(ResultOverTime):
     Attributes
     ----------
     t : ndarray, shape (times,)
-    mean, std : ndarray, shape (times, n), or (times, *grid) for a field
+    mean, std : ndarray, shape (times, n), or (times, n, *grid) for a field
     cov : ndarray, shape (times, n, n)
-        Only for a system.
-    spectrum : ndarray, shape (times, *grid)
-        Only for a field.
+        For a field with walls or coupled modes, (times, n, *grid, n, *grid).
+    spectrum : ndarray, shape (times, n, n, *grid)
+        For any other field, and for `statistics` on any periodic grid. A `Field` has no axes n.
 
     Examples
     --------
@@ -151,25 +190,44 @@ class Moments(ResultOverTime):
 
     @property
     def cov(self) -> Array:
-        """A system's covariance matrix."""
-        if self.labels.grid:
-            raise AttributeError("a field has .spectrum, each mode's variance, in place of .cov")
-        return self._second
+        """The covariance matrix of a system, or of a field that has no `spectrum`."""
+        labels = self.labels
+        if not labels.grid or labels.second == "cov":
+            return self._second
+        if labels.second != "modes":
+            raise AttributeError(self._lacks("cov"))
+        size = math.prod(self.mean.shape[-labels.state_axes :])
+        require_memory((4, self.mean.size, size), "cov", "use std, or ask for fewer times")
+        return labels.modes.point_covariances(self._second)
 
     @property
     def spectrum(self) -> Array:
-        """The variance of each of a field's modes, in the order of `numpy.fft.fftn`."""
+        """The covariance in each of a field's modes, in the order of `numpy.fft.fftn`."""
         if not self.labels.grid:
             raise AttributeError("only a field has .spectrum; a system has .cov")
+        if self.labels.second != "spectrum":
+            raise AttributeError(self._lacks("spectrum"))
         return self._second
 
+    def _lacks(self, name: str) -> str:
+        if self.labels.second == "none":
+            return f"statistics has no .{name} between walls; use .std, or moments for .cov"
+        if name == "cov":
+            return "a field has .spectrum, each mode's variance, in place of .cov"
+        return "a field with walls, or whose modes couple, has .cov in place of .spectrum"
+
     def _series(self) -> TimeSeries:
-        return TimeSeries(self.labels, self.t, self.mean, self.std)
+        spectrum = self._second if self.labels.grid and self.labels.second == "spectrum" else None
+        return TimeSeries(self.labels, self.t, self.mean, self.std, spectrum)
 
     def _contents(self) -> Contents:
-        is_sweep = self.mean.ndim > 1 + (len(self.labels.grid) or 1)
+        is_sweep = self.mean.ndim > 1 + self.labels.state_axes
         states = {"mean": self.mean, "std": self.std}
-        return Contents(["sweep"] if is_sweep else [], states, self._second, {}, {}, {})
+        second = None if self.labels.second == "none" else self._second
+        if self.labels.second == "modes":  # The covariance is left out if it would be huge.
+            size = math.prod(self.mean.shape[-self.labels.state_axes :])
+            second = self.cov if self.mean.size * size <= _LARGEST_STORED_COV else None
+        return Contents(["sweep"] if is_sweep else [], states, second, {}, {}, {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,8 +331,10 @@ class FieldTransition(Storable):
 
     Attributes
     ----------
-    S, b, spectrum : ndarray, shaped as the grid
-        In the order of `numpy.fft.fftn`. The first two are complex.
+    S, spectrum : ndarray, shape (n, n, *grid)
+    b : ndarray, shape (n, *grid)
+        In the order of `numpy.fft.fftn`, or between walls from the longest wave on. S and b are
+        complex. A `Field` has no axes n.
     kernels : tuple of str
         The names of the kernels that found it.
 

@@ -12,7 +12,6 @@ from magnusgen.runtime.laws.stationary.eigenvalues import eigenvalues_of
 from magnusgen.runtime.laws.stationary.margins import growth_rates
 from magnusgen.runtime.laws.systems import propagate
 from magnusgen.runtime.module.failures import noise_at
-from magnusgen.runtime.module.matrices import PackedTransition
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.transitions.report import Report
@@ -53,11 +52,11 @@ def _require_decay(cycle: Cycle, rates: Array, rounding: Array) -> None:
 
 
 def _lyapunov_solver(drift: Array) -> Callable[[Array], Array]:
-    """Return the function that gives X from D in L X + X Lᵀ + D = 0, for a stack of L."""
+    """Return the function that gives X from D in L X + X L† + D = 0, for a stack of L."""
     n = drift.shape[-1]
     if n <= _LARGEST_KRONECKER:
         system = np.einsum("rik,jl->rijkl", drift, np.eye(n))
-        system = (system + system.transpose(0, 2, 1, 4, 3)).reshape(-1, n * n, n * n)
+        system = (system + system.transpose(0, 2, 1, 4, 3).conj()).reshape(-1, n * n, n * n)
         return lambda x: np.linalg.solve(system, -x.reshape(-1, n * n, 1)).reshape(x.shape)
     from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 
@@ -75,29 +74,32 @@ def _of_constant_system(cycle: Cycle) -> StationaryLaw:
     rates, errors = growth_rates(drift)
     slowest = np.arange(len(drift)), (rates.real + errors).argmax(1)
     _require_decay(cycle, rates.real[slowest], errors[slowest])
+    return StationaryLaw(*constant_law(drift, generator.D, generator.f), Report(), cycle.rtol)
+
+
+def constant_law(drift: Array, diffusion: Array, forcing: Array) -> tuple[Array, Array]:
+    """Return the stationary mean and covariance for a stack of stable L, which may be complex."""
     solve_lyapunov = _lyapunov_solver(drift)
-    mean = np.zeros_like(generator.f)
+    mean = np.zeros_like(forcing)
     cov = np.zeros_like(drift)
     for _ in range(_REFINEMENTS):
-        residual = drift @ mean[..., None] + generator.f[..., None]
+        residual = drift @ mean[..., None] + forcing[..., None]
         mean = mean - np.linalg.solve(drift, residual)[..., 0]
         dissipation = drift @ cov
-        cov = cov + solve_lyapunov(dissipation + dissipation.mT + generator.D)
-        cov = (cov + cov.mT) / 2
-    return StationaryLaw(mean, cov, Report(), cycle.rtol)
+        cov = cov + solve_lyapunov(dissipation + dissipation.mT.conj() + diffusion)
+        cov = (cov + cov.mT.conj()) / 2
+    return mean, cov
 
 
-def _fixed_point(step: PackedTransition) -> tuple[Array, Array]:
-    """Return the mean and covariance that a transition keeps, by Smith's doubling."""
-    s = step.S
-    cov = step.Sigma
-    mean = step.b[..., None]
+def fixed_point(s: Array, cov: Array, shift: Array) -> tuple[Array, Array]:
+    """Return the mean and covariance that a stack of (S, Σ, b) keeps, by Smith's doubling."""
+    mean = shift[..., None]
     while s.any():
-        cov = cov + s @ cov @ s.mT
+        cov = cov + s @ cov @ s.mT.conj()
         mean = mean + s @ mean
         s = s @ s
         s[np.abs(s) < 1e-100] = 0
-    return mean[..., 0], (cov + cov.mT) / 2
+    return mean[..., 0], (cov + cov.mT.conj()) / 2
 
 
 def _log_decay(monodromy: Array) -> Array:
@@ -129,7 +131,8 @@ def stationary_law(cycle: Cycle) -> StationaryLaw:
             f"the slowest mode loses only {decay[errors.argmax()]:.1g} of itself in a period, so "
             f"rounding may put the stationary law off by {errors.max():.1g}"
         )
-    mean, cov = _fixed_point(transitions[:, 0])
+    step = transitions[:, 0]
+    mean, cov = fixed_point(step.S, step.Sigma, step.b)
     model = cycle.model
     if model.c_may_jump:  # C is the covariance, even if it jumps within rounding of an end.
         cov = np.array([noise_at(model, model.vector(row), 0.0) for row in cycle.values])

@@ -1,14 +1,12 @@
 """An ensemble of a system's paths, kept whole or summed."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from magnusgen.errors import IntegrationError
 from magnusgen.runtime.arguments.call import Call, Sampling
 from magnusgen.runtime.arguments.times import Schedule
-from magnusgen.runtime.module.failures import COMPARISON_RTOL, require_no_overflow
+from magnusgen.runtime.module.failures import require_no_overflow
 from magnusgen.runtime.module.job import stop_flag
 from magnusgen.runtime.native.arrays import distinct_rows
 from magnusgen.runtime.paths.batches import (
@@ -19,11 +17,7 @@ from magnusgen.runtime.paths.batches import (
     sum_batches,
 )
 from magnusgen.runtime.paths.layout import BLOCK
-from magnusgen.runtime.paths.stepwise.error import (
-    LARGE_STEP_ERROR,
-    SMALL_STEP_ERROR,
-    step_error_message,
-)
+from magnusgen.runtime.paths.stepwise.error import with_step_warning
 from magnusgen.runtime.paths.systems.chunks import prepare_chunks
 from magnusgen.runtime.paths.systems.kernels import FEWEST_TOGETHER
 from magnusgen.runtime.paths.systems.outputs import KeptPaths, PathSums
@@ -47,10 +41,7 @@ _TABLE_COST = 20
 _SWEEP_FACTOR_IN_LANES = 50
 _SWEEP_FACTOR = 2e3
 
-# The search for a dt that will do: how much each try shortens it, and how long each may take.
-_SHORTENING = 2.5
-_MOST_TRIES = 20
-_TRIAL_WORK = 5e6  # steps times size³: about a tenth of a second
+_TRIAL_WORK = 5e6  # steps times size³, in each try at a dt that will do: a tenth of a second
 
 
 def _shares_tables(call: Call, mesh: Mesh) -> bool:
@@ -99,31 +90,17 @@ def _work(sampler: SystemSampler, cost: float, call: Call) -> BatchWork:
     return BatchWork(sampler, cost, BLOCK if fills_blocks else 1)
 
 
-def _sufficient_step(call: Call, seed: int, path: int) -> float | None:
-    """Return a dt at which a few paths like this one show a small error, found by trying."""
-    start, end = call.schedule.edges[[0, -1]]
-    like = Batch.of(call).take(path, 1)
-    batch = Batch(path, FEWEST_TOGETHER, like.z0, like.values)
-    dt = min(call.schedule.dt or np.inf, np.diff(call.schedule.edges).max())
-    most_steps = max(_TRIAL_WORK / call.model.size**3, 4 * (end - start) / dt)
-    for _ in range(_MOST_TRIES):
-        dt = float(f"{dt / _SHORTENING:.1g}")
-        edges = np.array([start, min(end, start + most_steps * dt)])
-        schedule = Schedule(edges[1:], edges, dt, COMPARISON_RTOL)
-        sampler = SystemSampler(call.model, schedule, call.cov0, seed, batch.count)
-        with suppress(IntegrationError):
-            if sampler(batch, stop_flag()).report.step_error.size < SMALL_STEP_ERROR:
-                return dt
-    return None
-
-
 def _with_step_warning(call: Call, seed: int, report: Report) -> Report:
-    """Return the report with a warning, if the estimated error of its steps calls for one."""
-    error = report.step_error
-    if error.size < LARGE_STEP_ERROR:
-        return report
-    warning = step_error_message(call.model, error, _sufficient_step(call, seed, error.path))
-    return replace(report, warning="; also, ".join(filter(None, [warning, report.warning])))
+    """Return the report with any warning, whose dt is found on a few paths like the worst one."""
+
+    def error_with(schedule: Schedule) -> float:
+        like = Batch.of(call).take(report.step_error.path, 1)
+        batch = Batch(like.first, FEWEST_TOGETHER, like.z0, like.values)
+        sampler = SystemSampler(call.model, schedule, call.cov0, seed, batch.count)
+        return sampler(batch, stop_flag()).report.step_error.size
+
+    most_steps = _TRIAL_WORK / call.model.size**3
+    return with_step_warning(call.model, call.schedule, report, error_with, most_steps)
 
 
 def keep_system_paths(call: Call, sampling: Sampling) -> tuple[KeptPaths, Report]:

@@ -1,1 +1,1 @@
-"""A field's transitions, which are diagonal in its Fourier modes."""
+"""A field's transitions, mode by mode. `steps.py` says which kernel finds them."""

@@ -1,16 +1,15 @@
 """A field's coefficients, mode by mode, for one value of each parameter."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from magnusgen.errors import ModelError, mode_balance_error
-from magnusgen.runtime.module.failures import OFF_CENTRE, failure, first_overflow, require_success
+from magnusgen.runtime.module.failures import require_success
 from magnusgen.runtime.module.job import Job
 from magnusgen.runtime.module.model import Model
-from magnusgen.runtime.module.status import DONE, NOT_FINITE
-from magnusgen.runtime.native.arrays import Array, chunks
+from magnusgen.runtime.module.status import DONE
+from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.cholesky import ROUNDOFF_VARIANCE
 from magnusgen.runtime.native.intrinsics import call_at
 from magnusgen.runtime.native.jit import entry
@@ -19,11 +18,10 @@ from magnusgen.runtime.native.workspace import scratch
 from magnusgen.runtime.plan.continuity import require_continuity
 from magnusgen.runtime.plan.piece_lists import all_pieces
 from magnusgen.runtime.plan.pieces import JUMP, SINGULAR, link_pieces
+from magnusgen.runtime.transitions.fields.sources import FieldForcing
 from magnusgen.runtime.transitions.fixed.integrals import basis_integrals
 
-_CHECK_TIMES = 33  # across a run, at which C is checked, beside the middles of its pieces
 _MOST_CHECKS = 10**8  # pieces times modes: about a second
-_CHUNK_FLOATS = 2**15  # that fit the processor's cache
 _SMALLEST_JUMP = 1e-6  # of C; a smaller fall across a jump may be its slope, or rounding
 
 
@@ -51,19 +49,15 @@ def _integrate(job: Job, starts: Array, lengths: Array, out: Array) -> int:
     return DONE
 
 
-class ModeRates:
-    """λ(k, t) = Σ g_j(t) σ_j(k), C(k, t) and f̂(k, t). Arrays have a row for each time."""
+class ModeRates(FieldForcing):
+    """A scalar's λ(k, t) = Σ g_j(t) σ_j(k) and C(k, t). Arrays have a row for each time."""
 
     def __init__(self, model: Model, p: Array) -> None:
+        super().__init__(model, p)
         model.link("basis", "integrals")
         link_pieces(model)
-        self.model = model
-        self.modes = model.modes
-        self.p = p
         self.c_varies = "C" in model.time_dependent
-        self.is_forced = "forcing" in model.routine
         self._job = model.job(p)
-        self._check_times = np.empty(0)
         self._k = self.modes.wavenumbers()
         real, imaginary = np.zeros((2, model.basis_size, self.modes.count))
         if "symbol" in model.routine:
@@ -71,15 +65,6 @@ class ModeRates:
         self._symbols = real + 1j * imaginary if imaginary.any() else real
         if not np.isfinite(self._symbols).all():
             raise ModelError("a coefficient in L is not finite; check the parameters' values")
-
-    def failure(self, status: int, t: float) -> Exception:
-        """Return the error for a status at time t."""
-        return failure(status, t, self.model, self.p)
-
-    def _require_finite(self, values: Array, times: Array) -> Array:
-        if not np.isfinite(values).all():
-            raise self.failure(NOT_FINITE, first_overflow(times, values))
-        return values
 
     def basis(self, times: Array) -> Array:
         """Return the g_j."""
@@ -184,10 +169,9 @@ class ModeRates:
         starts = np.append(start, ends[:-1])
         middles = ((starts + ends) / 2)[kinds != SINGULAR]
         thinning = 1 + len(middles) * self.modes.count // _MOST_CHECKS
-        across = start + (end - start) * (np.arange(_CHECK_TIMES) + OFF_CENTRE) / _CHECK_TIMES
-        self._check_times = np.union1d(across, middles[::thinning])
-        for rows in self.chunks(len(self._check_times)):
-            self.diffusion(self._check_times[rows])
+        self.watch(start, end, middles[::thinning])
+        for rows in self.chunks(len(self.watched_times)):
+            self.diffusion(self.watched_times[rows])
         if not self.c_varies:
             return
         for t in ends[:-1][kinds[:-1] == JUMP]:
@@ -196,30 +180,3 @@ class ModeRates:
             before, after = self.variance(sides.clip(start, end))[:, None]
             rate = self.rate(sides[:1]).real
             self.require_noise(after - before, _SMALLEST_JUMP * before, rate, sides)
-
-    def chunks(self, rows: int) -> Iterator[slice]:
-        """Cut that many rows into chunks whose modes fit the processor's cache."""
-        return chunks(rows, max(_CHUNK_FLOATS // self.modes.count, 1))
-
-    def _forcing(self, times: Array) -> Array:
-        values = np.zeros((len(times), self.modes.positions.shape[1]))
-        for t, row in zip(times.tolist(), values, strict=True):
-            self.model.routine["forcing"](t, self.p, self.modes.positions, row)
-        self._require_finite(values, times)
-        return self.modes.forward(values.reshape(-1, *self.modes.shape))
-
-    @cached_property
-    def _constant_forcing(self) -> Array:
-        return self._forcing(np.zeros(1))
-
-    @cached_property
-    def strongest_forcing(self) -> float:
-        """The largest |f̂| over the run that `require_balance` was given."""
-        times = self._check_times
-        return max(np.abs(self.forcing(times[rows])).max() for rows in self.chunks(len(times)))
-
-    def forcing(self, times: Array) -> Array:
-        """Return f̂."""
-        if "f" in self.model.time_dependent:
-            return self._forcing(times)
-        return np.broadcast_to(self._constant_forcing, (len(times), self.modes.count))

@@ -1,6 +1,5 @@
 """A fluctuating scalar field on a periodic box."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,24 +7,19 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from magnusgen.errors import ModelError
-from magnusgen.model import lattice
-from magnusgen.model.base import Definition
-from magnusgen.model.calculus import tidy
 from magnusgen.model.expressions import expression, sympified
-from magnusgen.model.lattice import Axis, Orders
-from magnusgen.model.noise import value_of
-from magnusgen.model.scope import Scope, declared_name
-from magnusgen.model.symbols import Wavenumber, t
-from magnusgen.model.system import System
-from magnusgen.parameters import real_array
-
-SPACES = ("fd2", "spectral")
+from magnusgen.model.fields.definition import FieldEquations
+from magnusgen.model.fields.grid import Ends, Orders, checked_space, coordinate_names, read_axis
+from magnusgen.model.fields.partials import Quantity, repeatedly
+from magnusgen.model.noise import require_variance
+from magnusgen.model.scope import Scope
 
 
-class Field(Definition):
+class Field(FieldEquations):
     """∂w/∂t = L w + f + noise, for a real field on a periodic box in 1 to 3 dimensions.
 
-    Each argument can be read back as an attribute.
+    It is a short spelling of `equations`, whose arrays have no axis for the states. Each argument
+    can be read back as an attribute.
 
     Parameters
     ----------
@@ -66,9 +60,7 @@ class Field(Definition):
     L: sp.Expr
     f: sp.Expr
     C: sp.Expr
-    space: str
-    _axes: tuple[Axis, ...]
-    _terms: dict[Orders, sp.Expr]  # the coefficient of each derivative
+    _has_state_axis = False
 
     def __init__(
         self,
@@ -90,75 +82,44 @@ class Field(Definition):
                 "a Field's noise is given as C, the variance that each Fourier mode keeps; for a "
                 "mode that decays at the rate r under noise Q, that is C = Q²/(2r), and 0 is none"
             )
-        if space not in SPACES:
-            raise ModelError(f"space must be one of {SPACES}, not {space!r:.60}")
         names = _coordinates(w, grid)
         scope = Scope(params, grid, "coordinate")
         operator = expression(scope.symbolic(sympified(L, "L")), "L")
         terms = _terms(operator, expression(w, "w"), names)
         homogeneous = "C is a Fourier mode's variance, so use the wavenumber k(x) instead"
+        coefficients = [scope.bind(c, "L", variables=None) for c in terms.values()]
+        f = scope.bind(0 if f is None else f, "f", variables=None)
+        C = scope.bind(C, "C", variables=homogeneous, wavenumbers=True)
+        axes = tuple(map(read_axis, scope.variables(), grid.values()))
+        state = Quantity(w.name, real=True)
+        products = [repeatedly(state, axes, orders, "L") for orders in terms]
         self._set(
             name=name,
             w=w,
             L=operator,
-            space=str(space),
-            _terms={orders: scope.bind(c, "L", variables=None) for orders, c in terms.items()},
-            f=scope.bind(0 if f is None else f, "f", variables=None),
-            C=scope.bind(C, "C", variables=homogeneous, wavenumbers=True),
-            _axes=tuple(map(_axis, scope.variables(), grid.values())),
+            f=f,
+            C=C,
+            states=(sp.Symbol(w.name, real=True),),
+            space=checked_space(space),
+            _axes=axes,
+            _quantities=(state,),
+            _ends=[[Ends()] * len(axes)],
+            _linear=[dict(zip(products, coefficients, strict=True))],
+            _forcing=[f],
+            _force=[{}],
+            _noise=[{}],
+            _spectra={},
+            _covariance=sp.ImmutableMatrix([C]),
+            _mass=[None],
+            _deformation=sp.ImmutableMatrix(sp.eye(len(axes))),
             _parameters=scope.parameters(),
             _assumed=scope.assumed(["t"]),
             _continuous=scope.continuous,
         )
-        _require_variance(self.C, self.params)
-
-    @property
-    def grid(self) -> dict[sp.Symbol, tuple[float, int]]:
-        """Each coordinate's (length, points)."""
-        return {axis.coordinate: (axis.length, axis.points) for axis in self._axes}
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The number of points along each coordinate."""
-        return tuple(axis.points for axis in self._axes)
-
-    def to_system(self) -> System:
-        """Return the same field as a system on the flattened (C-order) grid.
-
-        Only this route takes coefficients that vary in space.
-
-        Returns
-        -------
-        System
-            It has a state for each point.
-
-        Examples
-        --------
-        >>> x = sp.Symbol("x", real=True)
-        >>> w = sp.Function("w")(x)
-        >>> mg.Field(w, w.diff(x, 2) - w, C=1, grid={x: (10, 4)}).to_system().n
-        4
-        """
-        return System(
-            lattice.operator(self._terms, self._axes, self.space),
-            lattice.sampled(self.f, self._axes),
-            C=lattice.covariance(self.C, self._axes),
-            params=self.params,
-            name=self.name,
-        )._inherit(self._assumed, self._continuous)
+        require_variance(C, self.params)
 
     def _parts(self) -> dict[str, Any]:
         return {rf"\partial_t {sp.latex(self.w)} - \text{{noise}}": self.L + self.f, "C": self.C}
-
-    def _fingerprint(self) -> str:
-        mathematics = sp.srepr([*self._terms.items(), self.f, self.C, *self._continuous.items()])
-        return repr(
-            (self.name, mathematics, self._axes, self.space, self._parameters, self._assumed)
-        )
-
-    def __repr__(self) -> str:
-        grid = "×".join(map(str, self.shape))
-        return f"<Field {self.name!r}: grid {grid}, {self.space}, params {dict(self.params)}>"
 
 
 def _coordinates(w: Any, grid: Any) -> list[str]:
@@ -166,25 +127,10 @@ def _coordinates(w: Any, grid: Any) -> list[str]:
         raise ModelError(
             f"w must be a function of coordinates, as Function('w')(x, y), not {w!r:.60}"
         )
-    if not isinstance(grid, Mapping) or not 1 <= len(grid) <= 3:
-        raise ModelError(f"grid must map 1 to 3 coordinates to (length, points), not {grid!r:.60}")
-    names = [declared_name(key, "coordinates") for key in grid]
+    names = coordinate_names(grid)
     if sorted(names) != sorted(arg.name for arg in w.args if arg.name != "t"):
         raise ModelError(f"grid has the coordinates {names}, and the field is {w}; make them agree")
     return names
-
-
-def _axis(coordinate: sp.Symbol, extent: Any) -> Axis:
-    try:
-        length, points = real_array(extent, "grid").tolist()
-        if length > 0 and points >= 1 and points == int(points):
-            return Axis(coordinate, length, int(points))
-    except (ValueError, TypeError):
-        pass
-    raise ModelError(
-        f"grid[{coordinate}] must be (length, points), a positive number and a positive whole "
-        f"number, not {extent!r:.60}"
-    )
 
 
 def _terms(operator: sp.Expr, w: sp.Expr, names: list[str]) -> dict[Orders, sp.Expr]:
@@ -209,21 +155,3 @@ def _terms(operator: sp.Expr, w: sp.Expr, names: list[str]) -> dict[Orders, sp.E
     if rest != 0:
         raise ModelError(f"L has the term {rest}, which does not multiply {w}; move it to f")
     return {orders: terms[orders] for orders in sorted(terms) if terms[orders] != 0}
-
-
-def _require_variance(variance: sp.Expr, defaults: Mapping[sp.Symbol, float]) -> None:
-    if variance.free_symbols <= set(defaults) and not value_of(variance, defaults) >= 0:
-        raise ModelError(f"C = {variance} is a variance; make it a finite number, at least 0")
-    wavenumbers = sorted(variance.atoms(Wavenumber), key=str)
-    mirror = variance.xreplace({k: -k for k in wavenumbers})
-    if tidy(variance - mirror) == 0:
-        return
-    for size in (0.013, 0.37, 1.9, 23.0):
-        values = {**defaults, t: 0.3, **{k: size * (1 + i / 3) for i, k in enumerate(wavenumbers)}}
-        here = value_of(variance, values)
-        there = value_of(mirror, values)
-        if math.isfinite(here + there) and not math.isclose(here, there, rel_tol=1e-10):
-            raise ModelError(
-                f"C = {variance} changes when k changes sign, and a real field has one variance "
-                "at k and −k; make C even, as with k**2 or Abs(k)"
-            )

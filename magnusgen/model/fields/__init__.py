@@ -1,0 +1,1 @@
+"""Fields: from equations in space and time to terms on a grid."""

@@ -1,0 +1,1 @@
+"""The law of a linear field: a mean and a small covariance matrix for each mode."""
