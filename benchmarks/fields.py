@@ -86,15 +86,18 @@ def study():
     return table(["work", "found"], rows)
 
 
-def grid_row(shape):
+def grid_row(shape, has_walls=False):
     axes = sp.symbols("x y z", real=True)[: len(shape)]
-    w = sp.Function("w")(*axes)
-    operator = sum(w.diff(x, 2) for x in axes) + sp.sin(mg.t) * w.diff(*axes[:2])
+    w = sp.Function("w")(mg.t, *axes)
     fresh = np.random.default_rng().uniform(1, 2)  # so that no cache has this model
-    field = mg.Field(
-        w, fresh * operator, C=1, grid={x: (n, n) for x, n in zip(axes, shape, strict=True)}
+    shear = 0 if has_walls else sp.sin(mg.t) * w.diff(*axes[:2])
+    field = mg.equations(
+        sp.Eq(w.diff(mg.t), fresh * (mg.laplacian(w) + shear)),
+        C=1,
+        grid={x: (n, n) for x, n in zip(axes, shape, strict=True)},
+        walls={axes[-1]: {"value": 0}} if has_walls else None,
     )
-    z0, times, points = np.zeros(shape), np.linspace(0, 1, 11), np.prod(shape)
+    z0, times, points = 0, np.linspace(0, 1, 11), np.prod(shape)
 
     def run():
         return mg.build(field).simulate(z0, times, paths=4, seed=0, threads=CORES)
@@ -104,7 +107,7 @@ def grid_row(shape):
     with tempfile.TemporaryDirectory() as folder:
         size = mg.generate(field, Path(folder, "field.py")).stat().st_size
     return [
-        "×".join(map(str, shape)),
+        "×".join(map(str, shape)) + ", between walls" * has_walls,
         f"{size:,} B",
         f"{first - later:.1f} s",
         duration(later),
@@ -123,6 +126,6 @@ def grids():
         "an output, over N log₂ N",
         "memory over output",
     ]
-    return table(
-        head, map(grid_row, [(32, 32), (128, 128), (512, 512), (16, 16, 16), (64, 64, 64)])
-    )
+    periodic = [(32, 32), (128, 128), (512, 512), (16, 16, 16), (64, 64, 64), (128, 128, 128)]
+    walled = [(128, 128), (512, 512), (128, 128, 128)]
+    return table(head, [*map(grid_row, periodic), *(grid_row(shape, True) for shape in walled)])

@@ -30,6 +30,8 @@ SUITES = {
     "start-up": ("start_up", "measure"),
     "field": ("fields", "study"),
     "grids": ("fields", "grids"),
+    "linear-fields": ("linear_fields", "measure"),
+    "nonlinear-fields": ("nonlinear_fields", "measure"),
     "stepwise": ("stepwise", "measure"),
     "double-well": ("double_well", "measure"),
 }
@@ -43,7 +45,17 @@ def machine():
     wide = "with" if llvm.get_host_cpu_features().get("avx512f") else "without"
     packages = ", ".join(
         f"{name} {version(name)}"
-        for name in ("numba", "numpy", "scipy", "jax", "diffrax", "pyito", "jitcsde")
+        for name in (
+            "numba",
+            "numpy",
+            "scipy",
+            "jax",
+            "diffrax",
+            "pyito",
+            "jitcsde",
+            "py-pde",
+            "exponax",
+        )
     )
     processor = named[1] if named else platform.processor()
     processor += f" ({llvm.get_host_cpu_name()}, {wide} AVX-512)"

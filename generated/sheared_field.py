@@ -217,16 +217,17 @@ def periodicity(t, p, out):
 
 # ── The model's facts ─────────────────────────────────────────────────────────────────
 
-_MODE = dict(
-    size=1,
-    noise='C',  # how the noise was given
-    noise_columns=1,
-    periodicity=[('tone', 'L'), ('drift', 'L')],  # what the routine of that name lists
-    features={'phase': 1},  # what the routine of that name lists
-    constant_noise=True,
-    nonzero={'b': ['.']},  # where a transition can be
-    routines=[coefficients, noise, features, periodicity],
-)
+_MODE = {
+    "size": 1,
+    "noise": 'C',  # how the noise was given
+    "noise_columns": 1,
+    # what the routine of that name lists
+    "periodicity": [('tone', 'L'), ('drift', 'L')],
+    "features": {'phase': 1},  # what the routine of that name lists
+    "constant_noise": True,
+    "nonzero": {'b': ['.']},  # where a transition can be
+    "routines": [coefficients, noise, features, periodicity],
+}
 _MODEL = rt.Facts(
     name='sheared_field',
     grid=[('x', 100.0, 15), ('y', 100.0, 15)],

@@ -74,7 +74,7 @@ def test_a_failed_write_leaves_the_old_module(tmp_path, monkeypatch):
 def test_a_newer_format_is_refused(tmp_path):
     path = mg.generate(oscillator.model, tmp_path / "model.py")
     with pytest.raises(ImportError, match="format 99.*upgrade"):
-        exec(path.read_text().replace("require_format(3)", "require_format(99)"), {})
+        exec(path.read_text().replace("require_format(4)", "require_format(99)"), {})
 
 
 def test_importing_a_generated_module_loads_neither_sympy_nor_jinja2():

@@ -132,8 +132,8 @@ def test_what_is_not_a_linear_system_is_refused_by_name():
             module.psd([1])
     from generated import sheared_field
 
-    with pytest.raises(mg.ModelError, match="floquet is for a System.*to_system"):
-        sheared_field.floquet()
+    with pytest.raises(mg.ModelError, match="correlation is for a System"):
+        sheared_field.correlation([0])
 
 
 def test_results_are_labelled_and_drawn(mathieu, tmp_path):

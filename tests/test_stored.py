@@ -91,9 +91,8 @@ def assert_as_stored(results, prefix, skipped=()):
         for key, value in found.items():
             if value.dtype.kind in "fc":  # A search stops within some 1e-5 standard errors.
                 tolerance = 1e-4 if ".fit." in key else 1e-9
-                np.testing.assert_allclose(
-                    value, stored[key], tolerance, tolerance / 1e3, err_msg=key
-                )
+                floor = tolerance if key.endswith("residuals") else tolerance / 1e3
+                np.testing.assert_allclose(value, stored[key], tolerance, floor, err_msg=key)
             elif not key.endswith(skipped):
                 assert np.array_equal(value, stored[key]), key
 

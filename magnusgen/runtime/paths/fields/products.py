@@ -77,3 +77,19 @@ def add_correction(sums: Array, z: Array, correction: Array, earlier: Array, old
     for path in range(len(z)):
         for a in range(z.shape[1]):
             _correct_row(z[path, a], correction[path, a], earlier[path, a], old[path, a], sums[a])
+
+
+@entry
+def make_field_real(z: Array, modes: Array, conjugates: Array) -> None:
+    """Make each of those modes the exact conjugate of its partner, which may be itself.
+
+    Rounding leaves a difference, which is no part of the field. So no force holds it back, and
+    in an unstable mode it would grow until it swamped the rest.
+    """
+    for path in range(len(z)):
+        for a in range(z.shape[1]):
+            row = z[path, a]
+            for i in range(len(modes)):
+                mean = 0.5 * (row[modes[i]] + row[conjugates[i]].conjugate())
+                row[conjugates[i]] = mean.conjugate()
+                row[modes[i]] = mean

@@ -19,7 +19,7 @@ from magnusgen.runtime.module.status import BLOWN_UP
 from magnusgen.runtime.native.arrays import Array, chunks
 from magnusgen.runtime.paths.batches import Batch
 from magnusgen.runtime.paths.fields.noise import ModeNormals
-from magnusgen.runtime.paths.fields.products import ModeMatrices, add_correction
+from magnusgen.runtime.paths.fields.products import ModeMatrices, add_correction, make_field_real
 from magnusgen.runtime.paths.fields.programs import FieldForce
 from magnusgen.runtime.paths.stepwise.error import ROUNDOFF_MOVE
 from magnusgen.runtime.plan.continuity import require_continuity
@@ -173,6 +173,8 @@ class Stepper:
         self._model = model
         self._force = FieldForce(model, p, len(like), workers) if model.forced else None
         self._correction = np.zeros_like(like)
+        real_modes = np.flatnonzero(model.basis.conjugate_pairs[1] == 0)
+        self._pairs = [np.append(twins, real_modes) for twins in model.basis.twins]
         self._sums = np.zeros((model.n, 2))  # of the squared changes in the correction, and moves
 
     def _by_state(self, z: Array) -> Array:
@@ -210,6 +212,8 @@ class Stepper:
         add_correction(self._sums, *states)
         if not math.isfinite(self._sums.sum()):
             raise failure(BLOWN_UP, end, self._model, self._model.defaults)
+        if not self._model.coupled:
+            make_field_real(z, *self._pairs)
         return z
 
     @np.errstate(all="ignore")
