@@ -8,7 +8,7 @@ import sympy as sp
 
 import magnusgen as mg
 from field_peers import ConservedNoisePDE, pde_stepper
-from timing import CORES, duration, race, ratio, require, seconds, table
+from timing import CORES, comparison, race, require
 
 t = mg.t
 x, y = sp.symbols("x y", real=True)
@@ -38,7 +38,7 @@ def conserved_diffusion():
     def own(paths):
         return module.simulate(0, times, paths=paths, seed=0, threads=CORES).z
 
-    taken = race({"peer": peer, 1: lambda: own(1), 64: lambda: own(64)}, rounds=3)
+    taken = race({"peer": peer, 1: lambda: own(1), 64: lambda: own(64)}, rounds=1)
     require(abs(state.data.var() - 1) < 0.1, "py-pde")
     require(abs(own(64)[:, -1].var() - 1) < 0.02, "magnusgen")
     yield "conserved diffusion, one path", taken[1], "py-pde", taken["peer"]
@@ -126,8 +126,9 @@ def sheared_stokes():
     along, across = np.meshgrid(np.arange(1, half), np.arange(1 - half, half), indexing="ij")
     kx, ky = (2 * np.pi / POINTS * index.ravel() for index in (along, across))
 
-    def own():
-        return module.moments(0, [0, end]).spectrum[-1, 0, 0, along, across].real.ravel()
+    def own(rtol):
+        spectrum = module.moments(0, [0, end], rtol=rtol).spectrum
+        return spectrum[-1, 0, 0, along, across].real.ravel()
 
     def peer(resolution):
         found = np.empty(len(kx))
@@ -140,12 +141,13 @@ def sheared_stokes():
         return found / POINTS**2
 
     exact = peer(40.0)
-    require(np.abs(own() / exact - 1).max() < 1e-7, "magnusgen")
+    rtol = next(
+        each for each in 0.1 ** np.arange(4, 12) if np.abs(own(each) / exact - 1).max() < 1e-8
+    )
     resolution = next(
         each for each in 0.4 * 1.2 ** np.arange(30) if np.abs(peer(each) / exact - 1).max() < 1e-8
     )
-    seconds(own)
-    taken = race({"own": own, "peer": lambda: peer(resolution)})
+    taken = race({"own": lambda: own(rtol), "peer": lambda: peer(resolution)})
     yield (
         "sheared Stokes flow with a solute, to strain 1",
         taken["own"],
@@ -155,9 +157,4 @@ def sheared_stokes():
 
 
 def measure():
-    rows = [
-        [work, duration(own), peer, duration(its), ratio(its / own)]
-        for study in (conserved_diffusion, two_components, sheared_stokes)
-        for work, own, peer, its in study()
-    ]
-    return table(["work", "magnusgen", "peer", "its time", "ratio"], rows)
+    return comparison([*conserved_diffusion(), *two_components(), *sheared_stokes()])

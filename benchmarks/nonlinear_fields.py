@@ -1,5 +1,7 @@
 """The Cahn–Hilliard–Cook and Kuramoto–Sivashinsky equations."""
 
+from functools import partial
+
 import exponax
 import jax
 import numpy as np
@@ -7,7 +9,7 @@ import sympy as sp
 
 import magnusgen as mg
 from field_peers import ConservedNoisePDE, hand_written_quench, pde_stepper
-from timing import CORES, duration, race, ratio, require, table
+from timing import CORES, comparison, race, require
 
 jax.config.update("jax_enable_x64", True)
 
@@ -16,6 +18,7 @@ x, y = sp.symbols("x y", real=True)
 VARIANCE = 0.1
 STEP, EULER_STEP = 1 / 76, 1 / 2900  # Each leaves the structure factor within 1 %.
 QUENCH = 4  # the length of a timed run
+EULER_SHARE = 1 / 40  # of the run, on which py-pde is timed
 
 
 def quench(points):
@@ -25,8 +28,8 @@ def quench(points):
     law = sp.Eq(c.diff(t), mg.laplacian(potential) + sp.sqrt(VARIANCE) * mg.divergence(flux))
     module = mg.build(mg.equations(law, grid={x: (points, points), y: (points, points)}))
 
-    def run(threads, paths=1):
-        return module.simulate(0, [0, QUENCH], paths=paths, seed=0, dt=STEP, threads=threads).z
+    def run(threads, paths=1, end=QUENCH):
+        return module.simulate(0, [0, end], paths=paths, seed=0, dt=STEP, threads=threads).z
 
     return run
 
@@ -37,24 +40,26 @@ def cahn_hilliard(points):
 
     def euler():
         state.data[:] = 0
-        advance(state, 0, QUENCH)
+        advance(state, 0, QUENCH * EULER_SHARE)
 
     def by_hand():
         return hand_written_quench(points, STEP, steps, VARIANCE)
 
     calls = {"one": lambda: own(1), "all": lambda: own(CORES), "hand": by_hand, "euler": euler}
     taken = race(calls, rounds=3)
-    for name, field in {"magnusgen": own(1)[0, -1], "the hand-written step": by_hand()}.items():
-        require(abs(field.var() / state.data.var() - 1) < 0.12, name)
+    require(abs(own(1)[0, -1].var() / by_hand().var() - 1) < 0.12, "the hand-written step")
+    require(
+        abs(own(1, end=QUENCH * EULER_SHARE)[0, -1].var() / state.data.var() - 1) < 0.1, "py-pde"
+    )
     size = f"{points}²"
     yield f"a step on {size}, one thread", taken["one"] / steps, "by hand", taken["hand"] / steps
-    yield f"a quench on {size}", taken["all"], "py-pde", taken["euler"]
+    yield f"a quench on {size}", taken["all"], "py-pde", taken["euler"] / EULER_SHARE
 
 
 def both_cores():
-    for points, paths in (512, 1), (32, 128):
+    for points, paths in (512, 1), (32, 64):
         own = quench(points)
-        taken = race({n: lambda n=n, own=own, paths=paths: own(n, paths) for n in (1, CORES)}, 3)
+        taken = race({n: partial(own, n, paths, QUENCH / 4) for n in (1, CORES)}, 3)
         work = f"a quench on {points}², {paths} path{'s' * (paths > 1)}"
         yield work, taken[CORES], "ours on one thread", taken[1]
 
@@ -64,7 +69,8 @@ def kuramoto_sivashinsky(dimensions, points, end=10):
     length = points / 2
     axes = (x, y)[:dimensions]
     u = sp.Function("u")(t, *axes)
-    law = u.diff(t) + mg.laplacian(u + mg.laplacian(u)) + sum(u.diff(a) ** 2 for a in axes) / 2
+    # This is exponax's form, whose fourth derivatives are not mixed.
+    law = u.diff(t) + sum(u.diff(a, 2) + u.diff(a, 4) + u.diff(a) ** 2 / 2 for a in axes)
     grid = dict.fromkeys(axes, (length, points))
     module = mg.build(mg.equations(law, grid=grid, space="spectral", dealias=True))
     noise = np.fft.fftn(np.random.default_rng(0).standard_normal((points,) * dimensions))
@@ -88,8 +94,8 @@ def kuramoto_sivashinsky(dimensions, points, end=10):
         return field - field.mean()  # exponax drops the mean's drift.
 
     def quickest(solver):
-        exact = shape(solver(4096)())
-        for steps in np.unique(np.geomspace(16, 2048, 29).astype(int)).tolist():
+        exact = shape(solver(2048)())
+        for steps in np.unique(np.geomspace(16, 1024, 19).astype(int)).tolist():
             run = solver(steps)
             if np.abs(shape(run()) - exact).max() < 1e-4 * np.abs(exact).max():
                 return run, exact
@@ -115,11 +121,6 @@ def measure():
         cahn_hilliard(256),
         both_cores(),
         kuramoto_sivashinsky(1, 256),
-        kuramoto_sivashinsky(2, 128),
+        kuramoto_sivashinsky(2, 64),
     ]
-    rows = [
-        [work, duration(own), peer, duration(its), ratio(its / own)]
-        for study in studies
-        for work, own, peer, its in study
-    ]
-    return table(["work", "magnusgen", "peer", "its time", "ratio"], rows)
+    return comparison(row for study in studies for row in study)

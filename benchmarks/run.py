@@ -33,6 +33,7 @@ SUITES = {
     "linear-fields": ("linear_fields", "measure"),
     "nonlinear-fields": ("nonlinear_fields", "measure"),
     "stepwise": ("stepwise", "measure"),
+    "multiplicative": ("multiplicative", "measure"),
     "double-well": ("double_well", "measure"),
 }
 

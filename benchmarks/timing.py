@@ -58,3 +58,12 @@ def in_new_process(code, **variables):
     return subprocess.run(
         command, env=environment, check=True, stdout=subprocess.PIPE, encoding="utf-8"
     ).stdout
+
+
+def comparison(rows):
+    """The table for rows of (work, our time, peer, its time)."""
+    cells = [
+        [work, duration(own), peer, duration(its), ratio(its / own)]
+        for work, own, peer, its in rows
+    ]
+    return table(["work", "magnusgen", "peer", "its time", "ratio"], cells)

@@ -48,7 +48,7 @@ def test_every_example_works_with_every_command(command, tmp_path, path):
     assert len(np.load("r.npz")["z"]) == 20 and (tmp_path / "r.png").read_bytes().startswith(
         b"\x89PNG"
     )
-    if path.stem in ("kramers", "spinodal"):
+    if path.stem in ("kramers", "spinodal", "heston", "noisy_frequency"):
         assert "force" in command("converge", path, fails=True)
     else:
         assert "slope" in command("converge", path, "--steps", 64)

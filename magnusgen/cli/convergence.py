@@ -32,12 +32,12 @@ def measure(model: mg.System | FieldEquations, call: dict[str, Any], most: int) 
     is_stepwise = (
         any(model._force)
         if isinstance(model, FieldEquations)
-        else model._force or model.until is not None
+        else model._force or model._multiplicative or model.until is not None
     )
     if is_stepwise:
         raise ValueError(
-            "converge compares exact moments, and a model with a force or `until` has none; "
-            "use run with --dt, and halve it until the results agree"
+            "converge compares the moments of fixed steps, and a model with a force, `until` or "
+            "multiplicative noise has none; use run with --dt, and halve it until the results agree"
         )
     if most < 4 * _INTERVALS:
         raise ValueError(f"--steps is {most}; a slope needs at least {4 * _INTERVALS}")

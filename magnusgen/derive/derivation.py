@@ -11,6 +11,7 @@ from magnusgen.derive import series
 from magnusgen.derive.expansion import Expansion, diffusion
 from magnusgen.derive.fields.plan import plan_field
 from magnusgen.derive.options import Options
+from magnusgen.derive.splitting import split_noise
 from magnusgen.model.base import aligned, require_model
 from magnusgen.model.coefficients import Coefficient
 from magnusgen.model.fields.definition import FieldEquations
@@ -76,6 +77,10 @@ class Derivation:
             plan = plan_field(model, self._options)
             self._remark = f"{model}\n\n{plan.summary}\n"
             model = plan.reduction.system
+        elif model._multiplicative:
+            splitting = split_noise(model)
+            self._remark = "\n".join([*model._multiplicative.findings(), *splitting.report(), ""])
+            model = splitting.additive
         if isinstance(model, System):
             self._drift = model._drift
         self._model: System | Field = model

@@ -49,6 +49,11 @@ class Options:
         """How many Magnus terms the order takes."""
         return _TERMS[self.order]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the step is Magnus's with the true exponential, and none for comparison."""
+        return self.method == "magnus" and not self.exponential and self.forcing == "magnus"
+
     def __str__(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
 

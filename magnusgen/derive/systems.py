@@ -1,6 +1,6 @@
 """Everything that a system's generated module needs, computed before any of it is written."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -9,8 +9,10 @@ from scipy.sparse import csgraph, csr_array
 from magnusgen.derive.expansion import Expansion, diffusion
 from magnusgen.derive.features import Features, Piece, features, table_spans
 from magnusgen.derive.linearising import about_zero, named_parts
+from magnusgen.derive.moments import moment_equations
 from magnusgen.derive.options import Options
 from magnusgen.derive.periods import Dependence, periodicity
+from magnusgen.derive.splitting import Splitting, split_noise
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import ROUGH, slope
 from magnusgen.model.coefficients import Coefficient
@@ -50,6 +52,14 @@ class SystemPlan:
     integrals: list[sp.Integral]
     barriers: Barriers
     path_features: Features  # of what a path's steps must resolve
+    splitting: (
+        Splitting | None
+    )  # if the noise is multiplicative; `system` is then its additive part
+
+    @property
+    def noise_kind(self) -> str:
+        """How the linear system's noise is given."""
+        return "Q" if self.splitting and self.splitting.drivers else self.system._noise_kind
 
     @property
     def flat_barriers(self) -> bool:
@@ -79,6 +89,16 @@ def steps_per_piece(path_features: Features) -> int:
 
 def plan_system(system: System, options: Options, expands: bool = True) -> SystemPlan:
     """Return the plan. Unless it `expands`, fixed steps take their terms by quadrature."""
+    splitting = None
+    noises: list[sp.Expr] = []
+    if system._multiplicative:
+        _require_default_step(options)
+        splitting = split_noise(system)
+        noises = system._noise.expressions()
+        system = splitting.additive
+        expands = False
+    drivers = splitting.drivers if splitting else Coefficient((0, 0))
+    is_split = splitting is not None and not splitting.is_exact
     kind = system._noise_kind
     if options.method == "euler-balanced" and kind in ("Q", "QQT"):
         raise ModelError(
@@ -88,6 +108,7 @@ def plan_system(system: System, options: Options, expands: bool = True) -> Syste
     linear = [
         x for part in (system._drift, system._forcing, system._noise) for x in part.expressions()
     ]
+    linear += drivers.expressions()
     constant = not any(t in expr.free_symbols for expr in linear)
     forced = [int(i) for i in np.flatnonzero(system._force.pattern())]
     integrals = list(
@@ -95,15 +116,15 @@ def plan_system(system: System, options: Options, expands: bool = True) -> Syste
     )
     until = Barriers([], [], None) if system.until is None else barriers(system.until)
     stepped = [*system._force.expressions(), *[x.function for x in integrals], *until.distances]
+    stepped += noises if is_split else []
     measured = [*system.outputs.values(), *system._errors.expressions()]
-    drift, forcing, noise = _enlarged(system, forced)
+    drift, forcing, noise = _with_drivers(system, drivers) if drivers else _enlarged(system, forced)
     expansion = (
         None
         if constant or options.method != "magnus" or not expands
         else _expansion(system, drift, forcing, noise)
     )
     commutes = constant or (expansion is not None and expansion.commutes)
-    plain = options.method == "magnus" and not options.exponential and options.forcing == "magnus"
     return SystemPlan(
         system=system,
         options=options,
@@ -116,18 +137,54 @@ def plan_system(system: System, options: Options, expands: bool = True) -> Syste
         constant=constant,
         expansion=expansion if commutes or options.terms <= 2 else None,
         terms=1 if commutes else options.terms,
-        exact=commutes and plain,
+        exact=commutes and options.is_plain,
         features=features(linear),
-        drift_features=features([*system._drift.expressions(), *system._noise.expressions()]),
+        drift_features=features([*drift.expressions(), *noise.expressions()]),
         tables=table_spans([*linear, *stepped, *system.observables.values(), *measured]),
-        nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED else {},
+        nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED or splitting else {},
         band=None if constant or drift.shape[0] <= _SCALAR_STATES else _band(drift),
-        periodicity=periodicity({"L": system._drift, "noise": system._noise, "f": system._forcing}),
+        periodicity=periodicity({"L": system._drift, "noise": noise, "f": system._forcing}),
         forced=forced,
         integrals=integrals,
         barriers=until,
-        # The bridge across a step takes the drift and the noise to be constant in it.
-        path_features=features(stepped + linear * bool(until.distances), system.states),
+        # A bridge across a step, and a splitting, take the drift and noise to be smooth in it.
+        path_features=features(stepped + linear * bool(until.distances or is_split), system.states),
+        splitting=splitting,
+    )
+
+
+def plan_moments(system: System) -> SystemPlan:
+    """Return the plan for the moments of a system with multiplicative noise, which must close."""
+    equations = moment_equations(system)
+    plan = plan_system(equations.system, Options(), expands=False)
+    if not plan.periodicity:
+        return plan
+    # Stability needs a period only of the growth. The other entries of L count as f there, and a
+    # drift of no amplitude says that L is not constant all the same.
+    found = periodicity({"L": equations.growth})
+    found += [each._replace(part="f") for each in plan.periodicity]
+    return replace(plan, periodicity=[*found, Dependence("drift", "L", sp.S.Zero, sp.S.Zero)])
+
+
+def _require_default_step(options: Options) -> None:
+    if not options.is_plain:
+        raise ModelError(
+            "multiplicative noise is split from an exact linear step, so method=, exponential= and "
+            "forcing= do not apply; drop them"
+        )
+
+
+def _with_drivers(
+    system: System, drivers: Coefficient
+) -> tuple[Coefficient, Coefficient, Coefficient]:
+    """Return L, f and Q for a homogeneous system, followed by the increments of its flows."""
+    count, columns = drivers.shape
+    size = system.n + count
+    noise = {(system.n + i, j): x for (i, j), x in drivers.entries.items()}
+    return (
+        Coefficient((size, size), system._drift.entries),
+        Coefficient((size, 1)),
+        Coefficient((size, columns), noise),
     )
 
 

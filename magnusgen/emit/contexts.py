@@ -90,7 +90,7 @@ def system_context(plan: SystemPlan, layout: Layout) -> tuple[Bodies, Facts]:
     measuring = {**system._affine._asdict(), "R": system._errors}
     bodies = {
         "coefficients": routines.matrices(layout, L=plan.drift, f=plan.forcing) or ["pass"],
-        "noise": routines.matrices(layout, **{system._noise_kind: plan.noise}),
+        "noise": routines.matrices(layout, **{plan.noise_kind: plan.noise}),
         "noise_rate": routines.matrices(layout, dC_dt=plan.noise_rate),
         "features": routines.features(layout, plan.features),
         "periodicity": routines.periodicity(layout, plan.periodicity),
@@ -106,7 +106,7 @@ def system_context(plan: SystemPlan, layout: Layout) -> tuple[Bodies, Facts]:
         bodies["noise"] = bodies["noise"] or ["pass"]
     facts = {
         "states": [state.name for state in system.states],
-        "noise": system._noise_kind,
+        "noise": plan.noise_kind,
         "noise_columns": plan.noise.shape[1],
         "constant": plan.constant,
         "exact": plan.exact,

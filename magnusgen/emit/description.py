@@ -47,6 +47,8 @@ def _system(system: System) -> Iterator[str]:
         system.n > _ENTRIES
     )
     yield f"dz = (L z + f{force}) dt{' + Q dW' * (kind != 'none')}, for z = ({states})"
+    if system._multiplicative:
+        yield from system._multiplicative.findings()[:_ENTRIES]
     if kind == "C":
         yield "Q Qᵀ = dC/dt − L C − C Lᵀ"
     yield ""

@@ -7,6 +7,7 @@ from typing import Any
 import sympy as sp
 
 from magnusgen.derive.features import Piece
+from magnusgen.derive.flows import Clipped, RootStep
 from magnusgen.derive.integrals import Cross
 from magnusgen.errors import ModelError
 from magnusgen.model.operators import NoImaginaryPart
@@ -22,6 +23,7 @@ CALLS: dict[Any, str] = {
     sp.Heaviside: "rt.heaviside",
     sp.Ei: "rt.expi",
     Cross: "rt.cross",
+    RootStep: "rt.root_step",
 }
 
 # Functions that are written in terms of others. {0} and {1} are their arguments.
@@ -40,13 +42,14 @@ FORMULAS: dict[Any, str] = {
     sp.acsch: "math.asinh(1.0 / {0})",
     sp.loggamma: "rt.where({0} > 0.0, math.lgamma({0}), math.nan)",  # It is complex left of 0.
     NoImaginaryPart: "rt.where({0} == {0}, 0.0, math.nan)",
+    Clipped: "rt.maximum({0}, 0.0)",
     sp.factorial: "rt.gamma({0} + 1.0)",
     sp.ceiling: "-rt.floor(-{0})",
     sp.frac: "{0} - rt.floor({0})",
     sp.Mod: "{0} - {1} * rt.floor({0} / {1})",  # by the same floor that finds its jumps
 }
 
-_TOTAL = (sp.sin, sp.cos, sp.exp, sp.tanh, sp.Abs, sp.Mod, sp.floor, sp.frac)  # never NaN
+_TOTAL = (sp.sin, sp.cos, sp.exp, sp.tanh, sp.Abs, sp.Mod, sp.floor, sp.frac, Clipped)  # never NaN
 CHOICE, LOGIC, SUM, PRODUCT, POWER, ATOM = range(6)  # from the loosest binding to the tightest
 Text = tuple[str, int]
 _BRANCHES = 32  # Up to this many are all evaluated, which lets lanes share the code.

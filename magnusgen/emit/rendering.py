@@ -15,6 +15,7 @@ from magnusgen.emit.bodies import WIDTH, Layout, filled, indented
 from magnusgen.emit.contexts import Bodies, Facts, system_context
 from magnusgen.emit.description import describe
 from magnusgen.emit.fields import field_context, mode_context
+from magnusgen.emit.multiplicative import flow_context, moment_context
 from magnusgen.emit.names import prose
 from magnusgen.files import template_folder
 from magnusgen.model.fields.definition import FieldEquations
@@ -56,6 +57,13 @@ _REMARKS = {
     "other_tables": "which are read at other times",
     "signals": "tables whose data come with each call",
     "linear_part": "of the force, which a warning names",
+    "flows": "(noise, rule, share of the step), in the order in which they are taken",
+    "drivers": "further states of the linear system, which are the flows' increments",
+    "exact_paths": "All matrices commute, so paths need no dt.",
+    "radicands": "which a warning names",
+    "fragile_terms": "which an error names",
+    "moments": "the system that the mean and the covariance obey",
+    "open_moments": "why the moments are not exact",
     "walls": "each state's conditions on each axis",
     "mode": "the system that each mode obeys",
     "mode_inputs": "its further parameters: (name, kind, state, axis)",
@@ -117,8 +125,11 @@ def _arguments(facts: Facts, bodies: Bodies) -> dict[str, list[str]]:
         for name, value in facts.items()
         if value != _DEFAULTS.get(name) and (value not in ([], {}) or name == "drift_features")
     }
-    # The runtime looks for a field's own features and periodicity under the plain names.
-    names = [f"{x}.renamed({x[6:]!r})" if x.startswith("field_") else x for x in bodies]
+    # The runtime looks for the routines of a field, or of the moments, under their plain names.
+    names = [
+        f"{x}.renamed({x.partition('_')[2]!r})" if x.startswith(("field_", "moment_")) else x
+        for x in bodies
+    ]
     return arguments | {"routines": _listed(names)}
 
 
@@ -131,20 +142,29 @@ def render(model: System | FieldEquations, options: Options) -> Rendered:
     """Return the model's module."""
     plan: FieldPlan | SystemPlan
     extras: dict[str, Any] = {}
-    mode_bodies: Bodies = {}
+    inner_bodies: Bodies = {}  # of the system that the modes, or the moments, obey
     if isinstance(model, FieldEquations):
         template = "field.py.jinja"
         plan = plan_field(model, options)
         layout = Layout(list(plan.reduction.system.params), list(model.grid))
-        mode_bodies, mode_facts = _written(mode_context(plan, layout))
+        inner_bodies, mode_facts = _written(mode_context(plan, layout))
         bodies, facts = _written(field_context(plan, layout))
-        extras = {"mode": _arguments(mode_facts, mode_bodies), "mode_facts": mode_facts}
+        extras = {"mode": _arguments(mode_facts, inner_bodies), "mode_facts": mode_facts}
         extras["summary"] = textwrap.wrap(prose(plan.summary, 600), WIDTH - 8)
     else:
         template = "system.py.jinja"
         plan = plan_system(model, options)
         layout = Layout(list(model.params), model.states)
         bodies, facts = _written(system_context(plan, layout))
+        if plan.splitting:
+            flow_bodies, flow_facts = _written(flow_context(plan.splitting, layout))
+            bodies |= flow_bodies
+            facts |= flow_facts
+            inner_bodies, moment_facts = _written(moment_context(model, layout))
+            if inner_bodies:
+                extras = {"moments": _arguments(moment_facts, inner_bodies)}
+            else:
+                facts |= moment_facts
     parameters = list(model._parameters.values())
     data = np.append(np.zeros(len(layout.slots) - len(parameters)), layout.data)
     facts = {
@@ -158,12 +178,12 @@ def render(model: System | FieldEquations, options: Options) -> Rendered:
     }
     arguments = _arguments(facts, bodies)
     arguments["parameters"] = _listed([_parameter(each) for each in parameters])
-    if extras:
-        arguments["mode"] = ["_MODE"]
+    for name in extras.keys() & {"mode", "moments"}:
+        arguments[name] = [f"_{name.upper()}"]
     if data.size > _INLINE:
         arguments["data"] = [f"rt.load_data(__file__, {data_digest(data)!r})"]
-    bodies |= mode_bodies
-    calls = _CALLS.split() + ["grid"] * bool(extras)
+    bodies |= inner_bodies
+    calls = _CALLS.split() + ["grid"] * ("mode" in extras)
     listed_features = extras.get("mode_facts", facts)["features"]
     source = (
         _environment()

@@ -27,10 +27,11 @@ def transformed(system: Any, frame: sp.MatrixBase) -> dict[str, Any]:
         "observables": {name: expr.xreplace(old) for name, expr in system.observables.items()},
         "outputs": {name: expr.xreplace(old) for name, expr in system.outputs.items()},
         "R": system.R,
+        "sense": system.sense,
     }
     for kind, right in (("C", [frame.T]), ("QQT", [frame.T]), ("Q", [])):
         if getattr(system, kind) is not None:
-            moved[kind] = tidy_product(frame, getattr(system, kind), *right)
+            moved[kind] = tidy_product(frame, getattr(system, kind).xreplace(old), *right)
     if system.force is not None:
         moved["force"] = frame * system.force.xreplace(old)
     if system.until is not None:

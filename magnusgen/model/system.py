@@ -1,7 +1,7 @@
-"""A linear stochastic system."""
+"""A stochastic system."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -13,6 +13,7 @@ from magnusgen.labelled import by_name, is_table, name_of
 from magnusgen.model import frames
 from magnusgen.model.base import Definition
 from magnusgen.model.coefficients import Bind, Coefficient, read
+from magnusgen.model.multiplicative import ASK_FOR_SENSE, MultiplicativeNoise, checked_sense
 from magnusgen.model.noise import require_possible, symmetrised
 from magnusgen.model.nonlinear import read_observables, read_until
 from magnusgen.model.outputs import Affine, affine, read_errors, read_outputs
@@ -22,10 +23,7 @@ from magnusgen.model.tables import Signal
 from magnusgen.parameters import Parameter, mended_covariance
 
 _LINEAR = "L, f and the noise depend on t and the parameters only; put nonlinear drift in force="
-_ADDITIVE = (
-    "that is multiplicative noise, and only additive noise is supported; "
-    "a change of variable, such as to log x, may make it so"
-)
+_ADDITIVE = "that is multiplicative noise; give it as Q, with sense='ito' or 'stratonovich'"
 _ERRORS = "the errors of measurement may depend on t and the parameters only"
 DISPLAYED = 12  # Larger matrices are not written out.
 
@@ -45,7 +43,7 @@ class System(Definition):
     C : matrix, shape (n, n), optional
         The covariance that the system keeps once it has it. The noise is whatever does that.
     Q : matrix, shape (n, m), optional
-        The noise matrix, in place of C.
+        The noise matrix, in place of C. With `sense`, it may depend on the states.
     QQT : matrix, shape (n, n), optional
         The product Q Qᵀ, in place of either. With none of the three, the system is an ODE.
     params : dict, optional
@@ -64,6 +62,8 @@ class System(Definition):
         What is measured, by name: expressions that are affine in the states.
     R : scalar, vector or matrix, optional
         The covariance of the outputs' errors: one variance, one for each, or a matrix.
+    sense : {"ito", "stratonovich"}, optional
+        What multiplicative noise means. There is no default, and additive noise needs none.
 
     Raises
     ------
@@ -81,6 +81,8 @@ class System(Definition):
 
     states: tuple[sp.Symbol, ...]
     until: Boolean | None
+    sense: str | None = None
+    _noise_names: tuple[str, ...] = ()  # of the columns of Q, if equations named them
     _drift: Coefficient
     _forcing: Coefficient
     _noise: Coefficient
@@ -107,7 +109,9 @@ class System(Definition):
         until: Any = None,
         outputs: Mapping[str, Any] | None = None,
         R: Any = None,
+        sense: str | None = None,
     ) -> None:
+        sense = checked_sense(sense)
         given = {kind: x for kind, x in {"C": C, "Q": Q, "QQT": QQT}.items() if x is not None}
         if len(given) > 1:
             raise ModelError(f"{' and '.join(given)} each set the noise; give only one of them")
@@ -129,12 +133,16 @@ class System(Definition):
             raise ModelError(f"L has shape {drift.shape}; it must be square, a row for each state")
         if states is not None and len(states) != n:
             raise ModelError(f"states has {len(states)} names and L {n} rows; name each once")
-        additive = partial(scope.bind, variables=_ADDITIVE)
-        noise = _noise(_named(given[kind], names, kind), kind, n, additive) if given else None
+        refusal = _ADDITIVE if kind != "Q" else None if sense else f"that is {ASK_FOR_SENSE}"
+        bind_noise = partial(scope.bind, variables=refusal)
+        noise = _noise(_named(given[kind], names, kind), kind, n, bind_noise) if given else None
+        if noise and any(noise.has(state) for state in scope.variables()):
+            nonlinear = True
         measured = read_outputs(outputs, free)
         errors = read_errors(R, list(measured), partial(scope.bind, variables=_ERRORS))
         self._set(
             name=name,
+            sense=sense,
             _outputs=measured,
             _drift=drift,
             _forcing=_vector(f, "f", n, linear),
@@ -180,6 +188,15 @@ class System(Definition):
         )
         system._set(name=source.name, **parts)
         return system
+
+    @cached_property
+    def _multiplicative(self) -> MultiplicativeNoise | None:
+        """What is known of the noise, if it depends on the states."""
+        if self.sense is None or not any(self._noise.has(state) for state in self.states):
+            return None
+        drift = self.L * sp.Matrix(self.states) + self.f + self._force.matrix
+        names = self._noise_names or [f"W{j}" for j in range(self._noise.shape[1])]
+        return MultiplicativeNoise(self.states, list(drift), self._noise, names, self.sense)
 
     @property
     def n(self) -> int:
@@ -314,6 +331,7 @@ class System(Definition):
         matrices = [part.fingerprint() for part in parts]
         rest = sp.srepr([*self._observables.items(), self.until, *self._outputs.items()])
         names = [state.name for state in self.states]
+        names += [self.sense or "", *self._noise_names]
         return repr(
             (self.name, self._noise_kind, matrices, rest, names, self._parameters, self._assumed)
         ) + sp.srepr([*self._continuous.items()])
@@ -327,7 +345,7 @@ class System(Definition):
             rows = (matrix.T if matrix.cols == 1 else matrix).tolist()
             texts = (sp.sstr(row, full_prec=False) for row in rows)
             lines.append(start + ("\n" + " " * len(start)).join(texts))
-        return "\n".join(lines)
+        return "\n".join(lines + (self._multiplicative.findings() if self._multiplicative else []))
 
     def __repr__(self) -> str:
         noise = "no noise" if self._noise_kind == "none" else f"noise from {self._noise_kind}"

@@ -12,7 +12,7 @@ from magnusgen.runtime.formats.old_paths import OldPathFinder, find_in_runtime
 _SPECIAL = "besseli besselj besselk bessely digamma erfi erfinv expi gamma polygamma"
 _STEP_HELPERS = """
     balance check_noise dot exponential factor general_step is_nan just_inside linear_step
-    magnus_exponent quadrature zero_generator
+    magnus_exponent quadrature split_step zero_generator
 """
 _HOMES = {
     # A module's description of itself.
@@ -29,6 +29,7 @@ _HOMES = {
     "where": "native.operations:where",
     "maximum": "module.functions:maximum_or_nan",
     "minimum": "module.functions:minimum_or_nan",
+    "root_step": "module.square_root:root_step",
     **{name: f"module.functions:{name}" for name in ("cross", "heaviside", "sign", "sinc")},
     **{name: f"module.lookups:{name}" for name in ("scatter", "table", "table_piece")},
     **{name: f"module.special:{name}" for name in _SPECIAL.split()},

@@ -18,12 +18,13 @@ from magnusgen.derive.basis import split
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import slope
 from magnusgen.model.coefficients import Coefficient
-from magnusgen.model.equations.terms import Terms, complex_parts
+from magnusgen.model.equations.terms import complex_parts
 from magnusgen.model.fields.definition import FieldEquations, Pressure
 from magnusgen.model.fields.lattice import Lattice
 from magnusgen.model.fields.partials import fourier_symbol, plain_orders, source_of
 from magnusgen.model.symbols import Own, k
 from magnusgen.model.system import System
+from magnusgen.model.terms import Terms
 from magnusgen.parameters import Parameter
 
 

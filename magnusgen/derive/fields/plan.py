@@ -15,11 +15,12 @@ from magnusgen.derive.options import Options
 from magnusgen.derive.periods import Dependence
 from magnusgen.derive.systems import SystemPlan, plan_system
 from magnusgen.errors import ModelError
-from magnusgen.model.equations.terms import Terms, unwrapped
+from magnusgen.model.equations.terms import unwrapped
 from magnusgen.model.fields.definition import FieldEquations
 from magnusgen.model.fields.lattice import total_forcing
 from magnusgen.model.fields.partials import Partial, Quantity, applied, repeatedly, summed, terms_of
 from magnusgen.model.symbols import t
+from magnusgen.model.terms import Terms
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from magnusgen.labelled import rate_name
-from magnusgen.model.equations.terms import Terms, unwrapped
+from magnusgen.model.equations.terms import unwrapped
 from magnusgen.model.fields.boundaries import (
     offsets,
     spectral_jump_error,
@@ -26,6 +26,7 @@ from magnusgen.model.fields.definition import FieldEquations
 from magnusgen.model.fields.grid import Orders
 from magnusgen.model.fields.lattice import reach
 from magnusgen.model.fields.partials import Partial, Quantity, plain_orders, source_of, summed
+from magnusgen.model.terms import Terms
 
 Weights = dict[tuple[int, Orders], sp.Expr]  # of an output's derivative, in the rate of a state
 

@@ -8,8 +8,8 @@ from sympy.core.function import AppliedUndef
 
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import tidy
-from magnusgen.model.equations.terms import collected
 from magnusgen.model.symbols import t
+from magnusgen.model.terms import collected
 
 
 class Law(NamedTuple):

@@ -18,6 +18,7 @@ from magnusgen.model.equations.unknowns import Unknowns, require_present
 from magnusgen.model.expressions import expression, sympified
 from magnusgen.model.fields.definition import FieldEquations
 from magnusgen.model.fields.reading import field_equations
+from magnusgen.model.multiplicative import checked_sense
 from magnusgen.model.operators import differentiated
 from magnusgen.model.scope import Scope
 from magnusgen.model.symbols import GENERIC_VALUE
@@ -26,7 +27,9 @@ from magnusgen.model.system import System, listed
 Translate = Callable[[Any, str], Any]
 
 
-def _variables(unknowns: Unknowns, states: Any, noise_given: list[str]) -> StateVariables:
+def _variables(
+    unknowns: Unknowns, states: Any, noise_given: list[str], sense: str | None
+) -> StateVariables:
     noises = list(sp.ordered(set().union(*[x.atoms(WhiteNoise) for x in unknowns.laws.values()])))
     for noise in noises:
         if noise_given:
@@ -39,6 +42,7 @@ def _variables(unknowns: Unknowns, states: Any, noise_given: list[str]) -> State
         unknowns.states(None if states is None else listed(states)),
         [unknowns.symbol(name, order) for name, order in unknowns.orders.items()],
         {noise: sp.Dummy(real=True) for noise in noises},
+        sense,
     )
     taken = {x.name for x in variables.states}
     for label, law in unknowns.laws.items():
@@ -123,7 +127,8 @@ def equations(laws: Any, *, states: Any = None, **options: Any) -> System | Fiel
     Raises
     ------
     ModelError
-        If the equations do not determine the highest derivatives, or a noise is not additive.
+        If the equations do not determine the highest derivatives, or a noise is multiplicative
+        and has no `sense`.
 
     Examples
     --------
@@ -139,6 +144,7 @@ def equations(laws: Any, *, states: Any = None, **options: Any) -> System | Fiel
     (u, u_dot)
     """
     if options.get("grid") is not None:
+        checked_sense(options.pop("sense", None))  # A field's noise is additive.
         return field_equations(laws, states=states, **options)
     options.pop("grid", None)
     for name in options.keys() & {"space", "walls", "shear", "dealias"}:
@@ -161,7 +167,7 @@ def equations(laws: Any, *, states: Any = None, **options: Any) -> System | Fiel
         require_present(law.rest, label)
     motion, definitions = eliminated(given_laws)
     unknowns = Unknowns(motion)
-    variables = _variables(unknowns, states, noise_given)
+    variables = _variables(unknowns, states, noise_given, checked_sense(options.get("sense")))
     rows = [
         row
         for label, law in unknowns.laws.items()
@@ -186,7 +192,8 @@ def equations(laws: Any, *, states: Any = None, **options: Any) -> System | Fiel
                 )
         expr = unknowns.symbolic(expr.xreplace(definitions), label)
         for rate in expr.free_symbols & solved.keys():
-            if noise_given or any(solved[rate].get(x, 0) for x in variables.noises.values()):
+            noises = variables.noises.values()
+            if noise_given or any(c != 0 and x.has(*noises) for x, c in solved[rate].items()):
                 raise ModelError(
                     f"{label} holds {rate.name}, which is as rough as noise; use the states"
                 )
@@ -196,5 +203,7 @@ def equations(laws: Any, *, states: Any = None, **options: Any) -> System | Fiel
     rates = [solved.get(x, {x: sp.S.One}) for x in map(unknowns.rate, variables.states)]
     found = reduction.matrices(rates, variables)
     system = System(states=variables.states, **_translated(options, translate) | found)
+    names = tuple(x.args[0].name + x.args[1].name for x in variables.noises)
+    system._set(name=system.name, _noise_names=names)
     reduction.require_inertia(rows, variables.highest, system)
     return system._inherit(scope.assumed(["t"]), _differentiated(motion))

@@ -9,12 +9,14 @@ from scipy.sparse import csgraph
 
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import tidy
-from magnusgen.model.equations.terms import Terms, collected, complex_parts, unwrapped
+from magnusgen.model.equations.terms import complex_parts, unwrapped
 from magnusgen.model.equations.unknowns import Unknowns
 from magnusgen.model.inversion import inverse, is_singular
+from magnusgen.model.multiplicative import ASK_FOR_SENSE
 from magnusgen.model.noise import value_of
 from magnusgen.model.symbols import t
 from magnusgen.model.system import System
+from magnusgen.model.terms import Terms, collected
 
 
 class Row(NamedTuple):
@@ -26,6 +28,7 @@ class StateVariables(NamedTuple):
     states: list[sp.Symbol]
     highest: list[sp.Symbol]
     noises: dict[sp.Expr, sp.Symbol]
+    sense: str | None  # of multiplicative noise, which is refused without one
 
     @property
     def all(self) -> set[sp.Symbol]:
@@ -33,13 +36,13 @@ class StateVariables(NamedTuple):
 
 
 def _fault(product: sp.Expr, variables: StateVariables) -> str | None:
-    """Why a term that is not linear cannot go to the force."""
-    used = product.free_symbols
-    noisy = not used.isdisjoint(variables.noises.values())
-    if noisy and used - {*variables.noises.values()} & variables.all:
-        return "multiplicative noise; only additive noise will do, so change variables, as to log x"
-    if noisy:
+    """Why a term that is not linear can go neither to the force nor to Q."""
+    noises = product.free_symbols & {*variables.noises.values()}
+    used = sp.Mul(product, *[1 / x for x in noises]).free_symbols
+    if len(noises) > 1 or used & noises:
         return "not linear in the noise, as a square of white noise has no meaning; filter it first"
+    if noises and not variables.sense:
+        return ASK_FOR_SENSE
     if not used.isdisjoint(variables.highest):
         return (
             "not linear in the highest derivative, as with a mass matrix that depends on the "
@@ -150,8 +153,14 @@ def matrices(rates: list[Terms], variables: StateVariables) -> dict[str, Any]:
         }
         return sp.SparseMatrix(len(rates), len(columns), entries)
 
-    force = [unwrapped(sp.Add(*[x * row[x] for x in row.keys() - every - {1}])) for row in rates]
+    force = [sp.S.Zero] * len(rates)
+    noise = matrix(noises)
+    for i, row in enumerate(rates):
+        for product in row.keys() - every - {1}:
+            term = unwrapped(product * row[product])
+            if (x := next((x for x in noises if x in product.free_symbols), None)) is None:
+                force[i] += term
+            else:
+                noise[i, noises.index(x)] += term.xreplace({x: sp.S.One})
     found = {"L": matrix(variables.states), "f": matrix([sp.S.One])}
-    return (
-        found | ({"Q": matrix(noises)} if noises else {}) | ({"force": force} if any(force) else {})
-    )
+    return found | ({"Q": noise} if noises else {}) | ({"force": force} if any(force) else {})

@@ -1,7 +1,5 @@
 """White noise, and taking an expression apart into real terms."""
 
-from collections import defaultdict
-from collections.abc import Collection
 from functools import reduce
 from typing import Any
 
@@ -11,7 +9,6 @@ from sympy.core.symbol import Str
 from magnusgen.model.symbols import t
 
 Parts = tuple[sp.Expr, sp.Expr]  # real and imaginary
-Terms = dict[sp.Expr, sp.Expr]  # each product of variables, or 1, with its coefficient
 
 
 class WhiteNoise(sp.Function):
@@ -128,26 +125,3 @@ def complex_parts(expr: sp.Expr) -> Parts:
     back = {dummy: part for part, dummy in held.items()}
     real, imaginary = (x.xreplace(back) for x in simple.as_real_imag())
     return real, imaginary
-
-
-def collected(expr: sp.Expr, variables: Collection[sp.Symbol]) -> Terms:
-    """Products are multiplied out only as far as the variables need."""
-    terms: Terms = defaultdict(lambda: sp.S.Zero)
-    if expr.free_symbols.isdisjoint(variables):
-        terms[sp.S.One] = expr
-    elif expr.is_Add:
-        for part in expr.args:
-            for product, coefficient in collected(part, variables).items():
-                terms[product] += coefficient
-    elif expr.is_Mul:
-        first, rest = (collected(part, variables) for part in expr.as_two_terms())
-        for x, a in first.items():
-            for y, b in rest.items():
-                terms[x * y] += a * b
-    elif isinstance(expr, sp.Piecewise) and not any(x.cond.has(*variables) for x in expr.args):
-        branches = [(collected(value, variables), when) for value, when in expr.args]
-        for product in {product: None for branch, _ in branches for product in branch}:
-            terms[product] = sp.Piecewise(*[(x.get(product, 0), when) for x, when in branches])
-    else:
-        terms[expr] = sp.S.One
-    return {product: x for product, x in terms.items() if not (x.is_Number and x.is_zero)}

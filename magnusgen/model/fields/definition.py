@@ -10,7 +10,6 @@ import sympy as sp
 from magnusgen.errors import ModelError
 from magnusgen.model.base import Definition
 from magnusgen.model.calculus import tidy
-from magnusgen.model.equations.terms import Terms
 from magnusgen.model.fields.grid import Axis, Ends
 from magnusgen.model.fields.lattice import Lattice
 from magnusgen.model.fields.partials import (
@@ -25,6 +24,7 @@ from magnusgen.model.fields.partials import (
 )
 from magnusgen.model.system import System
 from magnusgen.model.tables import Signal
+from magnusgen.model.terms import Terms
 
 
 class Pressure(NamedTuple):

@@ -12,11 +12,11 @@ from scipy import sparse
 
 from magnusgen.errors import ModelError
 from magnusgen.model.coefficients import MAX_STATES, Coefficient
-from magnusgen.model.equations.terms import Terms
 from magnusgen.model.fields.boundaries import wall_term
 from magnusgen.model.fields.grid import Axis, Ends
 from magnusgen.model.fields.partials import Partial, source_of, stencil, summed, terms_of
 from magnusgen.model.symbols import Wavenumber, k
+from magnusgen.model.terms import Terms
 
 Summands = dict[sp.Expr, Any]  # a sum of expressions times matrices, or vectors, of numbers
 _MOST_DENSE_FLOATS = 5e7

@@ -14,10 +14,10 @@ from sympy.core.symbol import Str
 
 from magnusgen.errors import ModelError
 from magnusgen.model.calculus import slope
-from magnusgen.model.equations.terms import Terms, collected
 from magnusgen.model.fields.grid import Axis, Orders
 from magnusgen.model.operators import carried_out
 from magnusgen.model.symbols import t
+from magnusgen.model.terms import Terms, collected
 
 
 class Quantity(sp.Symbol):

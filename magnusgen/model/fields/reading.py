@@ -13,7 +13,7 @@ from magnusgen.model.coefficients import Coefficient, read
 from magnusgen.model.equations.definitions import eliminated
 from magnusgen.model.equations.laws import read_laws, split_parameters, with_parts, written_out
 from magnusgen.model.equations.reduction import Row
-from magnusgen.model.equations.terms import Terms, complex_parts, unwrapped
+from magnusgen.model.equations.terms import complex_parts, unwrapped
 from magnusgen.model.expressions import expression, sympified
 from magnusgen.model.fields.boundaries import wall_term
 from magnusgen.model.fields.definition import FieldEquations, Pressure, on_grid
@@ -40,6 +40,7 @@ from magnusgen.model.fields.solving import SolvedEquations, real_rows
 from magnusgen.model.noise import require_variance, symmetrised
 from magnusgen.model.scope import Scope
 from magnusgen.model.symbols import GENERIC_VALUE, Wavenumber, t
+from magnusgen.model.terms import Terms
 
 
 class _Reader:

@@ -10,7 +10,7 @@ from magnusgen.labelled import rate_name
 from magnusgen.model.calculus import tidy
 from magnusgen.model.equations import reduction
 from magnusgen.model.equations.reduction import Row
-from magnusgen.model.equations.terms import Terms, complex_parts
+from magnusgen.model.equations.terms import complex_parts
 from magnusgen.model.equations.unknowns import Unknowns
 from magnusgen.model.fields.grid import Axis
 from magnusgen.model.fields.partials import (
@@ -23,6 +23,7 @@ from magnusgen.model.fields.partials import (
 )
 from magnusgen.model.symbols import t
 from magnusgen.model.system import listed
+from magnusgen.model.terms import Terms
 
 
 def real_rows(label: str, law: sp.Expr) -> list[Row]:

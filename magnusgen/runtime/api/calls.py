@@ -9,7 +9,7 @@ from magnusgen.runtime.api.inference import InferenceCalls
 from magnusgen.runtime.api.long_runs import LongRunCalls
 from magnusgen.runtime.api.runs import Law, RunCalls
 from magnusgen.runtime.api.step import StepFunction, public_step, through_interpreter
-from magnusgen.runtime.api.system_step import system_steps
+from magnusgen.runtime.api.system_step import step_normals, system_steps
 from magnusgen.runtime.arguments.call import Call, Sampling
 from magnusgen.runtime.arguments.times import Schedule
 from magnusgen.runtime.module.model import Model
@@ -62,6 +62,7 @@ class SystemCalls(Calls[Transition]):
     def _use_step(self, routine: Routine) -> None:
         self._step_routine = routine
         self.step = public_step(self, *system_steps(self._model, routine))
+        vars(self.step)["normals"] = step_normals(self._model)
 
     def njit(self, function: StepFunction) -> StepFunction:
         """Make the module's `step` a numba function that checks its arguments."""

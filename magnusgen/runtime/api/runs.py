@@ -10,7 +10,13 @@ from typing import Generic, TypeVar
 from numpy.typing import ArrayLike
 
 from magnusgen.runtime.arguments.assumptions import assumption_warning
-from magnusgen.runtime.arguments.call import Call, Sampling, checked_call, require_linear
+from magnusgen.runtime.arguments.call import (
+    Call,
+    Sampling,
+    checked_call,
+    require_closed_moments,
+    require_linear,
+)
 from magnusgen.runtime.arguments.scalars import Seed, checked_resources, checked_seed
 from magnusgen.runtime.arguments.signals import Signals, with_signals
 from magnusgen.runtime.arguments.starts import Start, require_no_start_in_params
@@ -33,7 +39,9 @@ def _checked_run(
         raise ValueError("z0='diffuse' needs data to settle it; give a state, or 'steady'")
     if not (isinstance(z0, str) and z0 == "steady"):
         return checked_call(model, schedule, z0, cov0, params, paths)
-    if model.forced:
+    if model.flows:
+        require_closed_moments(model, "z0='steady'")
+    elif model.forced:
         require_linear(model, "z0='steady'")
     if cov0 is not None:
         raise ValueError("z0='steady' sets the starting covariance too; leave out cov0")
@@ -43,6 +51,15 @@ def _checked_run(
     from magnusgen.runtime.drivers.starts import started_steady
 
     return started_steady(checked_call(model, schedule, 0, None, params, paths))
+
+
+def _checked_paths(
+    model: Model, schedule: Schedule, z0: Start, cov0: object, params: Params, paths: object
+) -> Call:
+    """Return the same for a call that samples, whose start must be Gaussian."""
+    if model.flows and isinstance(z0, str) and z0 == "steady":
+        require_linear(model, "a path from z0='steady'")
+    return _checked_run(model, schedule, z0, cov0, params, paths)
 
 
 def _running(call: Call, resources: Resources) -> AbstractContextManager:
@@ -99,7 +116,7 @@ class RunCalls(ABC, Generic[Law]):
             When the run starts. By default, `times[0]`.
         dt : float, optional
             The longest fixed step. Without it, steps are chosen to meet `rtol`. A force, a path
-            integral or `until` needs one.
+            integral, `until` and most multiplicative noise need one.
         rtol : float, default 1e-8
             The relative tolerance of each transition.
         threads : int, optional
@@ -140,7 +157,7 @@ class RunCalls(ABC, Generic[Law]):
         """
         model = with_signals(self._model, signals)
         schedule = checked_schedule(model, times, t0, dt, rtol)
-        call = _checked_run(model, schedule, z0, cov0, params, paths)
+        call = _checked_paths(model, schedule, z0, cov0, params, paths)
         resources = checked_resources(threads, progress, executor)
         with _running(call, resources):
             return self._simulate(call, Sampling(checked_seed(seed), resources))
@@ -191,7 +208,7 @@ class RunCalls(ABC, Generic[Law]):
         """
         model = with_signals(self._model, signals)
         schedule = checked_schedule(model, times, t0, dt, rtol)
-        call = _checked_run(model, schedule, z0, cov0, params, paths)
+        call = _checked_paths(model, schedule, z0, cov0, params, paths)
         if call.count < 2:
             raise ValueError(f"statistics needs at least 2 paths, not {call.count}; raise paths")
         resources = checked_resources(threads, progress, executor)
@@ -229,7 +246,7 @@ class RunCalls(ABC, Generic[Law]):
         Raises
         ------
         ModelError
-            If the model has a force or `until`, or its noise cannot exist at some time.
+            If the moments do not close, as beside a force or `until`, or the noise cannot exist.
         ValueError, IntegrationError
             As `simulate` does.
 

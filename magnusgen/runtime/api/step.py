@@ -41,7 +41,7 @@ def public_step(owner: Any, for_numba: StepFunction, for_python: StepFunction) -
         t, dt : float
             When the step starts, and its length.
         xi : ndarray, shaped as `z`
-            Independent standard normals.
+            Independent standard normals. Multiplicative noise takes `step.normals` of them.
         p : ndarray
             The parameters, from `parameters`.
 

@@ -60,6 +60,11 @@ def _own_p_in_numba(model: Model) -> Callable[[Array], Array]:
     return own_p
 
 
+def step_normals(model: Model) -> int:
+    """Return how many normals `step` takes: for additive noise, one for each state."""
+    return model.normals if model.flows else model.n
+
+
 def _with_checks(model: Model, own_p: Callable[[Array], Array], take: _Take) -> StepFunction:
     """Return step(z, t, dt, xi, p) around `take`. It runs in Python, and numba can compile it.
 
@@ -67,7 +72,9 @@ def _with_checks(model: Model, own_p: Callable[[Array], Array], take: _Take) -> 
     """
     n = model.n
     length = len(model.defaults)
-    wrong_shapes = f"step takes z and xi of length {n}, and p from parameters()"
+    draws = step_normals(model)
+    xi_length = "" if draws == n else f" of length {n}"
+    wrong_shapes = f"step takes z{xi_length} and xi of length {draws}, and p from parameters()"
     awaits_signals = bool(model.signals)
 
     def step(z: Array, t: float, dt: float, xi: Array, p: Array) -> Array:
@@ -75,14 +82,15 @@ def _with_checks(model: Model, own_p: Callable[[Array], Array], take: _Take) -> 
             raise ValueError("step takes no signals; give each table its data in the model")
         if z.ndim != 1 or xi.ndim != 1 or p.ndim != 1:
             raise ValueError(wrong_shapes)
-        if len(z) != n or len(xi) != n or len(p) != length:
+        if len(z) != n or len(xi) != draws or len(p) != length:
             raise ValueError(wrong_shapes)
         if not t < t + dt < np.inf:
             raise ValueError("step takes a finite t and a positive dt")
         state = np.empty(n)
-        normals = np.empty(n)
+        normals = np.empty(draws)
         for i in range(n):
             state[i] = z[i]
+        for i in range(draws):
             normals[i] = xi[i]
         out = np.empty(n)
         h = float(t + dt) - float(t)  # so that the step ends where the caller's next one starts

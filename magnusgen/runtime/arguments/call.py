@@ -84,8 +84,24 @@ def require_system(model: Model, caller: str) -> None:
 
 def require_linear(model: Model, caller: str) -> None:
     """Refuse a model whose law is not Gaussian."""
+    if model.flows:
+        raise ModelError(
+            f"{caller} needs a Gaussian law, and this model's noise is multiplicative; sample it "
+            "with statistics or simulate, or change variables, as to log x, to make it additive"
+        )
     if model.forced or model.barriers:
         raise ModelError(
             f"{caller} is for linear models, and this one has a force or `until`, so its law "
             "is not Gaussian; sample it with statistics or simulate"
+        )
+
+
+def require_closed_moments(model: Model, caller: str) -> None:
+    """Refuse a model whose mean and covariance obey no linear equations."""
+    if not model.flows:
+        require_linear(model, caller)
+    elif model.open_moments or model.barriers:
+        reason = model.open_moments or "its paths stop at `until`"
+        raise ModelError(
+            f"{caller} needs a model whose moments close, but {reason}; sample it with statistics"
         )

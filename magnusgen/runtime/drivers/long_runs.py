@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from magnusgen.runtime.arguments.call import require_linear
+from magnusgen.runtime.arguments.call import require_closed_moments, require_linear
 from magnusgen.runtime.arguments.scalars import checked_number, checked_rtol, checked_sequence
 from magnusgen.runtime.arguments.values import Params, parameter_values
 from magnusgen.runtime.drivers.warnings import warn
+from magnusgen.runtime.laws.multiplicative import mean_square_stability, stationary_moments
 from magnusgen.runtime.laws.stationary.correlations import lagged_covariances
 from magnusgen.runtime.laws.stationary.cycles import find_cycle, shortest_cycle
 from magnusgen.runtime.laws.stationary.floquet import stability
@@ -57,12 +58,18 @@ class LongRun:
     def __init__(
         self, model: Model, caller: str, period: ArrayLike | None, params: Params, rtol: float
     ) -> None:
-        require_linear(model, caller)
+        if caller in ("floquet", "steady"):
+            require_closed_moments(model, caller)
+        else:
+            require_linear(model, caller)
+        self._model = model
         values = parameter_values(model, params)
         rows = np.array(values, ndmin=2)
         given = checked_periods(period, len(rows))
         scope = SCOPES[caller]
-        if scope != WHOLE_MODEL:
+        if model.flows:
+            model = model.moment_system
+        elif scope != WHOLE_MODEL:
             model = model.without_forcing
         self._cycle = find_cycle(model, rows, given, checked_rtol(rtol), scope)
         self._is_sweep = values.ndim > 1
@@ -76,7 +83,7 @@ class LongRun:
     def _common(self, report: Report) -> dict[str, Any]:
         """Give any warning, and return the fields that all these results have."""
         warn(report.warning)
-        labels = Labels.of(self._cycle.model, self._cycle.values, report)
+        labels = Labels.of(self._model, self._cycle.values, report)
         return {"labels": labels, "period": self._unbatched(self._cycle.periods)}
 
     def _sequence(self, values: ArrayLike, label: str) -> Array:
@@ -89,12 +96,17 @@ class LongRun:
 
     def floquet(self, t0: float) -> Floquet:
         """Return the stability."""
-        found = stability(self._cycle, checked_number(t0, "t0"))
+        t0 = checked_number(t0, "t0")
+        if self._model.flows:
+            found, growth = mean_square_stability(self._model, self._cycle, t0)
+        else:
+            found, growth = stability(self._cycle, t0), None
         return Floquet(
             **self._common(found.report),
             monodromy=self._unbatched(found.monodromy),
             exponents=self._unbatched(found.exponents),
             stable=self._unbatched(found.stable),
+            _noisy_growth=self._unbatched(growth),
         )
 
     def steady(self, times: ArrayLike | None) -> Steady:
@@ -103,7 +115,10 @@ class LongRun:
         if times is None:
             times = [0.0] if periods is None else np.linspace(0, periods.max(), _TIMES_A_PERIOD)
         t = self._sequence(times, "times")
-        law = stationary_law_at(self._cycle, t)
+        if self._model.flows:
+            law = stationary_moments(self._model, self._cycle, t)
+        else:
+            law = stationary_law_at(self._cycle, t)
         cov = self._unbatched(law.cov)
         return Steady(
             **self._common(law.report),

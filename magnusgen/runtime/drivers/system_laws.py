@@ -1,11 +1,14 @@
 """A system's `moments` and `transition`."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from magnusgen.runtime.arguments.call import Call, require_linear
+from magnusgen.runtime.arguments.call import Call, require_closed_moments, require_linear
 from magnusgen.runtime.arguments.times import Schedule
 from magnusgen.runtime.drivers.warnings import warn
 from magnusgen.runtime.laws.conditioning import require_well_conditioned
+from magnusgen.runtime.laws.multiplicative import packed_moments, unpacked_moments, variance_warning
 from magnusgen.runtime.laws.starts import start_covariances
 from magnusgen.runtime.laws.systems import propagate, require_finite_moments
 from magnusgen.runtime.module.matrices import PackedTransition
@@ -15,6 +18,7 @@ from magnusgen.runtime.plan.intervals import plan_between_outputs
 from magnusgen.runtime.resources.memory import require_matrices
 from magnusgen.runtime.results.labels import Labels
 from magnusgen.runtime.results.runs import Moments, Transition, standard_deviations
+from magnusgen.runtime.transitions.report import Report
 from magnusgen.runtime.transitions.verification import PlannedTransitions, planned_transitions
 
 
@@ -25,8 +29,8 @@ def _between_outputs(
     return planned_transitions(model, plan_between_outputs(model, schedule), values)
 
 
-def system_moments(call: Call) -> Moments:
-    """Return the exact mean and covariance at each output."""
+def _gaussian_moments(call: Call) -> tuple[Array, Array, Report]:
+    """Return the mean and covariance at every edge."""
     model = call.model
     schedule = call.schedule
     require_matrices(3 * call.count * len(schedule.edges), model.n, "the moments")
@@ -36,8 +40,32 @@ def system_moments(call: Call) -> Moments:
     mean, cov = propagate(model, planned.transitions, planned.plan.index, call.z0, start)
     require_finite_moments(schedule.edges, mean, cov)
     warn(planned.indefinite, planned.report.warning)
+    return mean, cov, planned.report
+
+
+def _multiplicative_moments(call: Call) -> tuple[Array, Array, Report]:
+    """Return the same under multiplicative noise, where they are the states of a linear system."""
+    model = call.model
+    edges = call.schedule.edges
+    require_closed_moments(model, "moments")
+    start = packed_moments(
+        model, call.z0, start_covariances(model, call.values, call.cov0, edges[0])
+    )
+    exact = replace(call.schedule, dt=None)
+    states, _, report = _gaussian_moments(
+        replace(call, model=model.moment_system, schedule=exact, z0=start, cov0=None)
+    )
+    warn(variance_warning(model, call.values, edges[-1], states[:, -1], edges[-1] - edges[0]))
+    return *unpacked_moments(model, states), report
+
+
+def system_moments(call: Call) -> Moments:
+    """Return the exact mean and covariance at each output."""
+    model = call.model
+    schedule = call.schedule
+    mean, cov, report = (_multiplicative_moments if model.flows else _gaussian_moments)(call)
     kept = slice(None) if call.batched else 0, schedule.outputs
-    labels = Labels.of(model, call.values, planned.report)
+    labels = Labels.of(model, call.values, report)
     return Moments(labels, schedule.times, mean[kept], standard_deviations(cov[kept]), cov[kept])
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from magnusgen.runtime.arguments.starts import StartCovariance
+from magnusgen.runtime.laws.multiplicative import stationary_moments
 from magnusgen.runtime.laws.stationary.cycles import find_cycle
 from magnusgen.runtime.laws.stationary.law import StationaryLaw, stationary_law_at
 from magnusgen.runtime.module.failures import failure, noise_at
@@ -16,8 +17,12 @@ _STATIONARY_RTOL = 1e-9  # a tenth of the default, so that the start adds no err
 
 def stationary_start(model: Model, values: Array, t: float) -> StationaryLaw:
     """Return the stationary law at time t, for each row of parameter values."""
-    cycle = find_cycle(model, values, None, _STATIONARY_RTOL, WHOLE_MODEL)
-    law = stationary_law_at(cycle, np.array([t]))
+    linear = model.moment_system if model.flows else model
+    cycle = find_cycle(linear, values, None, _STATIONARY_RTOL, WHOLE_MODEL)
+    times = np.array([t])
+    law = (
+        stationary_moments(model, cycle, times) if model.flows else stationary_law_at(cycle, times)
+    )
     return law._replace(mean=law.mean[:, 0].copy(), cov=law.cov[:, 0].copy())
 
 

@@ -80,6 +80,14 @@ def failure(status: int, t: float, model: Model, p: Array, jump_width: float = 0
         lowest = np.linalg.eigvalsh(_noise_needed(model, p, t, jump_width))[0]
         return balance_error(lowest, f"t = {t:.9g}")
     hint = table_hint(model) if status in (BLOWN_UP, GRAZING) else ""
+    if status == BLOWN_UP and model.flows:
+        suspects = (
+            model.fragile_terms and f", or left the domain or range of {model.fragile_terms},"
+        )
+        return IntegrationError(
+            f"a path blew up{suspects} at t = {t:.9g}; shorten dt, and check that the drift and "
+            f"the noise confine the path{hint}"
+        )
     return IntegrationError(_MESSAGES[status].format(t=t) + hint)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from magnusgen.runtime.module import functions, lookups, special
 from magnusgen.runtime.module.model import Model
+from magnusgen.runtime.module.square_root import root_step
 from magnusgen.runtime.native.arrays import Vector
 from magnusgen.runtime.native.cache import code_digest
 from magnusgen.runtime.native.jit import addressed, argument_annotations
@@ -35,6 +36,7 @@ _RUNTIME = {
     "where": where,
     "floor": floor,
     "cross": functions.cross,
+    "root_step": root_step,
     "heaviside": functions.heaviside,
     "sign": functions.sign,
     "sinc": functions.sinc,

@@ -33,6 +33,7 @@ class ModelRecord(Record):
 
     n: int
     size: int
+    normals: int
     noise_kind: int
     noise_columns: int
     constant: int
@@ -87,6 +88,8 @@ class ModelRecord(Record):
     traced_step: int
     general_step: int
     linear_step: int
+    split_step: int
+    bridge_noise: int
     accumulate: int
     complete_step: int
     examine_bridge: int

@@ -87,6 +87,15 @@ class Model:
     steps_per_piece: int = 0  # the fewest in a piece between those features; 0 if there are none
 
     linear_part: str = ""  # of the force, which a warning names
+    # Multiplicative noise. The linear system and the force above are then all the rest.
+    flows: Sequence[tuple[str, str, float]] = ()  # each (noise, rule, share of the step), in order
+    drivers: int = 0  # further states of the linear system, which are the flows' increments
+    exact_paths: bool = False  # whether a step of any length is exact
+    radicands: str = ""  # what stands under the roots, for a warning
+    fragile_terms: str = ""  # those that are not finite everywhere, for an error
+    moments: Mapping[str, Any] = field(default_factory=dict)  # the facts of `moment_system`
+    open_moments: str = ""  # why there is none
+
     # A field. One that has no `states` is a scalar, whose arrays have no axis for those.
     space: str = "fd2"
     walls: Sequence[Sequence[str]] = ()  # each state's on each axis; empty if all are periodic
@@ -113,8 +122,24 @@ class Model:
 
     @cached_property
     def size(self) -> int:
-        """The rows of the linear system: the states, and two for each that feels a force."""
-        return 0 if self.grid else self.n + 2 * len(self.forced)
+        """The rows of the linear system: the states, any drivers, and two for each force."""
+        return 0 if self.grid else self.n + self.drivers + 2 * len(self.forced)
+
+    @property
+    def parts(self) -> int:
+        """How many steps of the linear system make one step: two, on either side of any flows."""
+        return 2 if self.flows else 1
+
+    @cached_property
+    def normals(self) -> int:
+        """How many a step draws."""
+        additive = 0 if self.noise == "none" else self.parts * (self.n + self.drivers)
+        return additive + (0 if self.drivers else len(self.flows))
+
+    @property
+    def is_tiled(self) -> bool:
+        """Whether its paths take their products in loops, and not written out."""
+        return self.n > LARGEST_UNROLLED and not self.flows
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -126,7 +151,7 @@ class Model:
     @property
     def stepwise(self) -> bool:
         """Whether each path must take every step, so that steps cannot be composed."""
-        return bool(self.forced or self.integrands or self.barriers)
+        return bool(self.forced or self.integrands or self.barriers or self.flows)
 
     @property
     def jumps(self) -> bool:
@@ -220,6 +245,24 @@ class Model:
         )
 
     @cached_property
+    def moment_system(self) -> "Model":
+        """The system that the moments obey under multiplicative noise. Both have the same p."""
+        facts = dict(self.moments)
+        checks = [x for x in self.routines if x.name in ("continuous", "continuity_features")]
+        return Model(
+            name=self.name,
+            states=[f"z{i}" for i in range(facts.pop("size"))],
+            routines=[*facts.pop("routines"), *checks],
+            parameters=self.parameters,
+            data=self.data,
+            tables=self.tables,
+            other_tables=self.other_tables,
+            continuous=self.continuous,
+            continuity_features=self.continuity_features,
+            **facts,
+        )
+
+    @cached_property
     def pattern(self) -> PackedTransition:
         """Where a transition can be nonzero. `nonzero` draws each member with "x" and "."."""
         pattern = PackedTransition(np.ones(PackedTransition.shape(self.size), bool))
@@ -242,6 +285,7 @@ class Model:
         return ModelRecord(
             n=self.n,
             size=self.size,
+            normals=self.normals,
             noise_kind=NOISES.index(self.noise),
             noise_columns=self.noise_columns,
             constant=self.constant,

@@ -51,7 +51,7 @@ def make_mesh(model: Model, schedule: Schedule, values: Array) -> Mesh:
     if model.steps_per_piece:
         edges, counts = _refined(model, schedule, values)
     else:
-        counts = step_counts(edges, schedule.dt)
+        counts = np.maximum(step_counts(edges, schedule.dt), 1)  # Exact paths need no dt.
     outputs = np.full(len(edges), -1)
     outputs[np.searchsorted(edges, schedule.times)] = np.arange(count)
     return Mesh(edges, np.append(0, np.cumsum(counts)), outputs)

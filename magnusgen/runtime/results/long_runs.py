@@ -66,7 +66,10 @@ class Floquet(_LongRun):
         Per unit time, with the fastest growth first. A field has the shape (n, *grid), with −∞
         for what a pressure removes. If its modes couple, all its exponents are in one order.
     stable : bool
-        Whether every solution of the unforced, noiseless system stays bounded.
+        Whether every solution of the unforced, noiseless system stays bounded. Under multiplicative
+        noise, whether it is bounded in mean square; the exponents are then the mean's.
+    mean_square_growth : float
+        The λ in ⟨z zᵀ⟩ ∼ exp(λt), without forcing or additive noise.
 
     Examples
     --------
@@ -78,6 +81,14 @@ class Floquet(_LongRun):
     monodromy: Array | None
     exponents: Array
     stable: bool | Array
+    _noisy_growth: float | Array | None = None  # the mean square's, under multiplicative noise
+
+    @property
+    def mean_square_growth(self) -> float | Array:
+        """The λ in ⟨z zᵀ⟩ ∼ exp(λt)."""
+        if self._noisy_growth is not None:
+            return self._noisy_growth
+        return 2 * self.exponents.real.reshape(*np.shape(self.stable), -1).max(-1)
 
     @property
     def multipliers(self) -> Array | None:
@@ -92,6 +103,8 @@ class Floquet(_LongRun):
         if swept:
             rates = self.exponents.real.reshape(len(self.exponents), -1)
             rates = rates.max(1, keepdims=True) if self.labels.grid else rates
+            if self._noisy_growth is not None:
+                rates = np.reshape(self._noisy_growth, (-1, 1)) / 2  # that of the root mean square
             draw_stability(ax, swept, rates, np.asarray(self.stable))
         elif self.labels.grid:
             draw_dispersion(ax, self.labels, self.exponents)
@@ -111,6 +124,7 @@ class Floquet(_LongRun):
             multipliers=(axes, self.multipliers),
             exponents=(axes, self.exponents),
             stable=([], self.stable),
+            mean_square_growth=([], self._noisy_growth),
         )
 
     def __repr__(self) -> str:
@@ -119,6 +133,8 @@ class Floquet(_LongRun):
                 f"stable at {self.stable.sum():,} of {len(self.stable):,} values"
             )
         growth = f"largest growth rate {self.exponents.real.max():.4g}"
+        if self._noisy_growth is not None:
+            growth = f"growth rate of the mean square {self._noisy_growth:.4g}"
         return self._described("stable" if self.stable else "unstable", growth)
 
 

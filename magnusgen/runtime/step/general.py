@@ -32,7 +32,7 @@ def find_linear_step(
     seen = local(Diagnostics)
     enlarged = new(PackedTransition, model.size, 1)
     needs_fixed_step = model.method + model.pade_p + model.pade_q + model.midpoint_forcing > 0
-    if model.force_count and not needs_fixed_step:
+    if (model.force_count or model.split_step) and not needs_fixed_step:
         status = call_for_status(model.adaptive_interval, (job, t, t + h, enlarged, seen))
     else:
         status = call_for_status(model.fixed_interval, (job, t, t + h, 1, enlarged, seen))
@@ -45,7 +45,7 @@ def find_linear_step(
 
 def link_linear_step(model: Model) -> None:
     """Compile `find_linear_step`, and the kernel that it calls for this model."""
-    if model.forced and not model.fixed_step_option:
+    if (model.forced or model.flows) and not model.fixed_step_option:
         link_adaptive(model)
     else:
         link_fixed(model)

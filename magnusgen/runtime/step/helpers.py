@@ -17,7 +17,7 @@ from magnusgen.runtime.module.status import DONE, NOT_COMPILED
 from magnusgen.runtime.native import linalg as la
 from magnusgen.runtime.native.arrays import Array, Matrix, Vector
 from magnusgen.runtime.native.cholesky import ROUNDOFF_VARIANCE, factor_in_place
-from magnusgen.runtime.native.intrinsics import call_for_status
+from magnusgen.runtime.native.intrinsics import call_at, call_for_status
 from magnusgen.runtime.native.jit import (
     addressed,
     by_symbol,
@@ -30,6 +30,7 @@ from magnusgen.runtime.native.operations import fma
 from magnusgen.runtime.native.packed import new
 from magnusgen.runtime.native.spectral import fastest_rate
 from magnusgen.runtime.native.workspace import scratch, zeros
+from magnusgen.runtime.paths.stepwise.one_path import split_step_kernel
 from magnusgen.runtime.paths.stepwise.routines import routine_on_rows, times_inside
 from magnusgen.runtime.paths.systems.steps import FactoredStep, StepWeights
 from magnusgen.runtime.plan.pieces import link_pieces
@@ -174,6 +175,25 @@ def linear_step(t: float, h: float, p: Job) -> tuple[Array, Array, Array, Array,
     return step.S, step.b, step.F, weights.P1, weights.P2
 
 
+@expanded
+def split_step(z: Array, t: float, h: float, xi: Array, p: Job) -> Array:
+    """Return the next state under multiplicative noise: the flows, between two half steps."""
+    size = p.model.size - 2 * p.model.force_count
+    step = new(FactoredStep, size, 1)
+    weights = new(StepWeights, size, 1)
+    height = len(step.values) + len(weights.values)
+    tables = zeros(2 * height, size)
+    for half in range(2):
+        _note(p, call_linear_step(p, t + half * 0.5 * h, 0.5 * h, step, weights))
+        first = half * height
+        middle = first + len(step.values)
+        la.assign(tables[first:middle], 1.0, step.values)
+        la.assign(tables[middle : first + height], 1.0, weights.values)
+    out = scratch(len(z))
+    call_at(p.model.split_step, (p, t, h, tables, z, xi, out))
+    return out
+
+
 @inlined
 def just_inside(t: float, end: float) -> tuple[float, float]:
     """Return the ends of a step, each moved inside it past any jump that lies on it."""
@@ -227,7 +247,9 @@ def link_helpers(model: Model, names: Collection[str]) -> None:
     if "magnus_exponent" in names:
         link_pieces(model)
         model.link(magnus_exponent=exponent_kernel(model))
-    if "linear_step" in names:
+    if "split_step" in names:
+        model.record.split_step = split_step_kernel(model)
+    if "linear_step" in names or "split_step" in names:
         link_linear_step(model)
     if "force" in names:
         model.record.force_of_one_path = routine_on_rows(model, "force", 1)

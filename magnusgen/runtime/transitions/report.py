@@ -19,10 +19,12 @@ class Report:
     kernels: frozenset[str] = frozenset()  # the names of those that took the steps
     warning: str | None = None  # why the result should not be trusted
     step_error: StepError = StepError()
+    clipped: float = 0.0  # the largest share of steps with a negative number under a root
 
     def __or__(self, later: "Report") -> "Report":
         return Report(
             self.kernels | later.kernels,
             self.warning or later.warning,
             max(self.step_error, later.step_error),
+            max(self.clipped, later.clipped),
         )

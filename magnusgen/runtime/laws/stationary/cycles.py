@@ -7,7 +7,7 @@ import numpy as np
 from magnusgen.errors import ModelError
 from magnusgen.runtime.arguments.scalars import TIGHTEST_RTOL
 from magnusgen.runtime.module.failures import OFF_CENTRE
-from magnusgen.runtime.module.matrices import Generator
+from magnusgen.runtime.module.matrices import Generator, PackedTransition
 from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.plan.periods import (
@@ -43,6 +43,12 @@ class Cycle:
     values: Array
     periods: Array | None  # None if nothing that matters varies
     rtol: float
+    block: slice | None = None  # some states, to be taken as if all the others were 0
+
+    @property
+    def n(self) -> int:
+        """The number of states that count."""
+        return len(self.model.states[self.block or slice(None)])
 
     def take(self, rows: Array | list[int]) -> "Cycle":
         """Return the cycle of some of the rows."""
@@ -52,7 +58,12 @@ class Cycle:
     def between(self, starts: Array, ends: Array, rtol: float | None = None) -> Answer:
         """Return the transitions over these intervals."""
         tolerance = max(rtol or self.rtol, TIGHTEST_RTOL)
-        return transitions_between(self.model, self.values, starts, ends, tolerance)
+        answer = transitions_between(self.model, self.values, starts, ends, tolerance)
+        if self.block is None:
+            return answer
+        own = PackedTransition.zeros(self.n, *answer.diagnostics.shape)
+        own.S = answer.transitions.S[..., self.block, self.block]
+        return answer._replace(transitions=own)
 
     def across(self, shares: Array, t0: float = 0.0, rtol: float | None = None) -> Answer:
         """Return the transitions from each of these shares of the period to the next."""
@@ -65,7 +76,12 @@ class Cycle:
 
     def generators(self, times: Array) -> Generator:
         """Return the checked generator of each row at each of the times."""
-        return generators_at(self.model, self.values, times)
+        whole = generators_at(self.model, self.values, times)
+        if self.block is None:
+            return whole
+        own = Generator.zeros(self.n, len(self.values), len(times))
+        own.L = whole.L[..., self.block, self.block]
+        return own
 
     def describe_row(self, row: int) -> str:
         """Say, for a message, which value of a sweep this is."""

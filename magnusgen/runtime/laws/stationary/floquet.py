@@ -58,7 +58,7 @@ def _log_multipliers_at_once(cycle: Cycle, t0: float) -> Array:
 
 def _log_multipliers_by_factors(cycle: Cycle, t0: float, count: int) -> tuple[Array, bool]:
     """Cut the period into factors that each keep their digits. Also returns whether they could."""
-    n = cycle.model.n
+    n = cycle.n
     most = max(_MOST_FACTOR_FLOATS // max(n**2, 4), _FEWEST_FACTORS)
     if count > _HOPELESS * most:
         return _log_multipliers_at_once(cycle, t0), False

@@ -1,8 +1,11 @@
-"""An estimate of the error of the explicit terms: the force, and the path integrals.
+"""An estimate of the error of the explicit terms: the force, path integrals and flows.
 
 Each step corrects a first-order move. Where the step resolves the force or the integrand, that
 correction changes little from one step to the next, beside the move itself. The estimate is the
 ratio of the two, as root mean squares over the run, in the component where it is largest.
+
+Multiplicative noise adds what its flows do beyond Euler's step, and the variance that a state loses
+if the drift damps it within a step.
 """
 
 from collections.abc import Callable
@@ -19,6 +22,7 @@ from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.jit import shared
 from magnusgen.runtime.native.tracing.values import Number
 from magnusgen.runtime.paths.systems.block import (
+    CLIPPED_STEPS,
     SQUARED_CHANGES,
     SQUARED_MOVES,
     VALUE,
@@ -36,6 +40,7 @@ ROUNDOFF_MOVE = 1e-12  # of a value; a component that moves less than this is at
 # The search for a dt that will do: how much each try shortens it, and how many there may be.
 _SHORTENING = 2.5
 _MOST_TRIES = 20
+_OFTEN_CLIPPED = 0.01  # the share of steps with a negative number under a root that gets a warning
 
 
 @shared
@@ -65,10 +70,20 @@ def estimate_step_error(model: Model, batch: BatchState, steps: int, first_path:
     return StepError(float(ratios[component, pool]), component, path)
 
 
+def clipped_share(model: Model, batch: BatchState, steps: int) -> float:
+    """Return the share of the batch's steps that ended with a negative number under a root."""
+    if not model.radicands or not steps:
+        return 0.0
+    return float(batch.states[:, CLIPPED_STEPS * (model.n + model.integrands)].mean() / steps)
+
+
 def _step_error_message(model: Model, error: StepError, dt: float | None) -> str:
     """Return the warning for a large error. `dt` is a step that was found to do, if any."""
     remedy = f"take dt={dt:g}" if dt else "take a far shorter dt"
-    if error.component < model.n:
+    if error.component < model.n and model.flows:
+        cause = "the noise or the force" if model.forced else "the noise"
+        what = f"{cause} that moves {model.states[error.component]!r}"
+    elif error.component < model.n:
         what = f"the force that moves {model.states[error.component]!r}"
         remedy += ", or move the force's linear part into L"
         if model.linear_part:
@@ -112,7 +127,16 @@ def with_step_warning(
     `error_with` runs a few paths on another schedule, which may have about `most_steps`.
     """
     error = report.step_error
-    if error.size < _LARGE_STEP_ERROR:
-        return report
-    warning = _step_error_message(model, error, _sufficient_step(schedule, error_with, most_steps))
-    return replace(report, warning="; also, ".join(filter(None, [warning, report.warning])))
+    messages = []
+    if error.size >= _LARGE_STEP_ERROR:
+        dt = _sufficient_step(schedule, error_with, most_steps)
+        messages.append(_step_error_message(model, error, dt))
+    if report.clipped > _OFTEN_CLIPPED:
+        messages.append(
+            f"in {report.clipped:.0%} of the steps a negative number stood under a root "
+            f"({model.radicands}) and counted as 0, which biases the law near that edge; shorten "
+            "dt, and check that the drift does not lead out of the root's domain"
+        )
+    return replace(
+        report, warning="; also, ".join(filter(None, [*messages, report.warning])) or None
+    )

@@ -99,16 +99,19 @@ def _for_one_row(
 ) -> StepTables:
     """Return the chunk's tables for one row of values: by panels where they serve, else exactly."""
     report = Report()
+    n = model.n + model.drivers
+    heights = [kind.shape(n)[0] for kind in (FactoredStep, StepWeights)]
 
     def exactly(steps: Array) -> tuple[Array, Array]:
         nonlocal report
         found, _ = tabulate(values[None], mesh.times(steps), mesh.times(steps + 1))
         report |= found.report
-        return found.steps[0], found.weights[0]
+        shape = len(steps), -1, n  # which joins the halves of a step
+        return found.steps.reshape(shape), found.weights.reshape(shape)
 
     span = mesh.times(np.array([chunk.start, chunk.stop]))
     pieces = all_pieces(model, model.vector(values), *span)
-    tables = [np.empty((len(chunk), *kind.shape(model.n))) for kind in (FactoredStep, StepWeights)]
+    tables = [np.empty((len(chunk), model.parts * height, n)) for height in heights]
     missing = np.ones(len(chunk), bool)
     for steps, count in _PANELS:
         by_panel = missing[: len(chunk) // steps * steps].reshape(-1, steps)
@@ -136,7 +139,9 @@ def _for_one_row(
     rest = np.flatnonzero(missing)
     if len(rest):
         tables[0][rest], tables[1][rest] = exactly(chunk.start + rest)
-    return StepTables(tables[0][None], tables[1][None], report)
+    return StepTables(
+        tables[0].reshape(1, -1, heights[0], n), tables[1].reshape(1, -1, heights[1], n), report
+    )
 
 
 def interpolated_tables(

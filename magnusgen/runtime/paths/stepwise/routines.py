@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,8 @@ from magnusgen.runtime.paths.systems.block import BlockRef
 from magnusgen.runtime.paths.systems.steps import ChunkRef
 from magnusgen.runtime.plan.features import nudge
 
-_NAMES = ("force", "integrands", "observe", "barriers")
+_NAMES = ("force", "integrands", "observe", "barriers", "radicands", "drift_at_zero")
+_OF_EACH_FLOW = ("g", "flow", "jacobian")
 TracedVector = Sequence[Number] | Array | LazyVector
 
 
@@ -38,6 +40,7 @@ class PathFacts:
 
     n: int
     parameters: int
+    forces: int
     integrands: int
     barriers: int
     until: Condition
@@ -45,16 +48,22 @@ class PathFacts:
     flat_barriers: bool
     has_features: bool  # whether these routines may jump in time
     routines: RoutineCodes
+    flows: tuple[tuple[str, str, float], ...]
+    drivers: int
+    normals: int
+    exact_paths: bool
 
     @classmethod
     def of(cls, model: Model) -> "PathFacts":
         """Collect them from a model, and compile the scalar functions that its routines call."""
-        routines = RoutineCodes.of(model, _NAMES)
+        of_flows = [f"{kind}_{name}" for name, *_ in model.flows for kind in _OF_EACH_FLOW]
+        routines = RoutineCodes.of(model, {*_NAMES, *of_flows})
         if routines.codes:
             link_scalar_calls(model)
         return cls(
             model.n,
             len(model.parameters) if routines.codes else 0,
+            len(model.forced),
             model.integrands,
             model.barriers,
             ("any", *range(model.barriers)) if model.until is None else model.until,
@@ -62,6 +71,10 @@ class PathFacts:
             model.flat_barriers,
             bool(model.steps_per_piece),
             routines,
+            tuple(model.flows),
+            model.drivers,
+            model.normals if model.flows else model.n,
+            model.exact_paths,
         )
 
 
@@ -89,10 +102,16 @@ class PathRoutines:
         with scalar_rounding() if self.facts.has_features else nullcontext():
             self._routines[name](t, self._parameters, z, out)
 
+    def entries(self, name: str, t: Number, z: TracedVector) -> dict[Any, Number]:
+        """Return what a routine writes, by index; or nothing if the model lacks it."""
+        out: dict[Any, Number] = {}
+        if self.has(name):
+            self.run(name, t, z, out)
+        return out
+
     def evaluate(self, name: str, t: Number, z: TracedVector) -> Array:
         """Return the vector that a routine writes."""
-        out: dict[int, Number] = {}
-        self.run(name, t, z, out)
+        out = self.entries(name, t, z)
         return np.array([out[r] for r in sorted(out)], object)
 
 

@@ -22,6 +22,7 @@ from magnusgen.runtime.paths.stepwise.crossing import (
     step_counter,
     until_holds,
 )
+from magnusgen.runtime.paths.stepwise.one_path import bridge_noise_kernel
 from magnusgen.runtime.paths.stepwise.routines import routine_on_rows, times_inside
 from magnusgen.runtime.paths.systems.block import Block, BlockRef
 from magnusgen.runtime.paths.systems.steps import Chunk, ChunkRef, StepWeights
@@ -33,6 +34,8 @@ def link_stopping(model: Model) -> None:
     """Compile what stopping needs, if the model has barriers."""
     if model.barriers and not model.record.retire_paths:
         model.record.examine_bridge = bridge_kernel(model)
+        if model.flows:
+            model.record.bridge_noise = bridge_noise_kernel(model)
         if model.integrands:
             model.record.integrands_of_one_path = routine_on_rows(model, "integrands", 1)
         model.link(stop_paths=stop_paths, retire_paths=retire_paths)
@@ -75,7 +78,17 @@ def _examine_step(job: Job, chunk: Chunk, block: Block, k: int, i: int) -> int:
     early, late = times_inside(t, block.times[k + 1], model.steps_per_piece > 0)
     if count:
         call_at(model.integrands_of_one_path, (job, early, z, before, 1))
-    noise = view(StepWeights, chunk.weights)[block.rows[i], block.table_index[k]].G
+    weights = view(StepWeights, chunk.weights)
+    noise = scratch(n, n)
+    if model.bridge_noise:  # It depends on the state, which is taken midway.
+        first = weights[block.rows[i], 2 * block.table_index[k]].G
+        second = weights[block.rows[i], 2 * block.table_index[k] + 1].G
+        middle = scratch(n)
+        la.assign(middle, 0.5, z[:n])
+        la.add(middle, 0.5, last)
+        call_at(model.bridge_noise, (job, (early + late) * 0.5, h, first, second, middle, noise))
+    else:
+        la.assign(noise, 1.0, weights[block.rows[i], block.table_index[k]].G)
     path = cursor.first_path + block.paths[i]
     step = PathStep(UInt(cursor.seed), path, cursor.step + k + 1, early, late, noise)
     share = first_passage(job, step, z[:n], last)

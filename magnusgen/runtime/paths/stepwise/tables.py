@@ -28,6 +28,10 @@ from magnusgen.runtime.transitions.verification import planned_transitions
 # the second is what the warning suggests.
 _LONGEST_SCALED_STEP = 1.0
 _SUGGESTED_SCALED_STEP = 0.1
+# A flow acts at mid-step, so a state that the drift damps keeps too little of its variance. This
+# weight on the loss gives a warning once that is some 15 %. Under these e-folds it is not counted.
+_DAMPING_WEIGHT = 3.0
+_NEGLIGIBLE_DAMPING = 0.1
 
 
 @kernel
@@ -86,6 +90,7 @@ def _add_bridges(model: Model, values: Array, intervals: Intervals, weights: Ste
     """Fill in G, and report a step that is too long for a bridge."""
     model.link_generator()
     scaled_step, rate = _fill_bridge_noise(model.job(), writable(values), intervals, weights.values)
+    scaled_step *= model.parts
     if scaled_step <= _LONGEST_SCALED_STEP:
         return Report()
     return Report(
@@ -94,20 +99,46 @@ def _add_bridges(model: Model, values: Array, intervals: Intervals, weights: Ste
     )
 
 
+def _lost_to_damping(half_step: Array) -> Array:
+    """Return the share of a kick's variance that each state lacks, for a stack of S."""
+    kept = np.abs(half_step.diagonal(0, -2, -1)).clip(1e-300)
+    e_folds = np.maximum(-2 * np.log(kept), _NEGLIGIBLE_DAMPING)
+    lost = -np.expm1(-2 * e_folds) / (2 * e_folds) - np.exp(-e_folds)
+    return np.where(e_folds > _NEGLIGIBLE_DAMPING, lost, 0.0)
+
+
 def tabulate_steps(
     model: Model, schedule: Schedule, stop: Array | None, values: Array, starts: Array, ends: Array
 ) -> tuple[StepTables, Array]:
-    """Return the tables for these steps, and the index of each step in them."""
-    # Beside a force the linear part is integrated to rtol, however stiff it is.
-    is_adaptive = model.forced and not model.fixed_step_option
+    """Return the tables for these steps, and the index of each step in them.
+
+    Beside flows, each step has two neighbouring tables, one for each of its halves.
+    """
+    if not model.flows:
+        return _tabulate_whole(model, schedule, stop, values, starts, ends)
+    edges = np.column_stack([starts, starts + (ends - starts) / 2, ends])
+    halves = edges[:, :2].ravel(), edges[:, 1:].ravel()
+    (steps, weights, report), index = _tabulate_whole(model, schedule, stop, values, *halves)
+    StepWeights(weights).damped = _DAMPING_WEIGHT * _lost_to_damping(FactoredStep(steps).S)
+    if not model.constant or not len(index):
+        return StepTables(steps, weights, report), index[::2] // 2
+    used, index = np.unique(index[::2], return_inverse=True)  # Both halves are alike.
+    return StepTables(*(x.take(used.repeat(2), 1) for x in (steps, weights)), report), index
+
+
+def _tabulate_whole(
+    model: Model, schedule: Schedule, stop: Array | None, values: Array, starts: Array, ends: Array
+) -> tuple[StepTables, Array]:
+    # Beside a force or a flow, the linear part is integrated to rtol, however stiff it is.
+    is_adaptive = (model.forced or model.flows) and not model.fixed_step_option
     intervals = Intervals(starts, ends, np.full(len(starts), 0 if is_adaptive else 1))
     plan = plan_intervals(model, schedule.edges, intervals, schedule.rtol)
     planned = planned_transitions(model, plan, values, stop)
     if planned.indefinite:
         raise IntegrationError(planned.indefinite)
     shape = len(values), max(len(plan.intervals.starts), 1)
-    steps = FactoredStep.zeros(model.n, *shape)
-    weights = StepWeights.zeros(model.n, *shape)
+    steps = FactoredStep.zeros(model.n + model.drivers, *shape)
+    weights = StepWeights.zeros(steps.n, *shape)
     _split_all(plan.intervals, planned.transitions.values, steps.values, weights.values)
     if model.noise != "none":
         factor_steps(steps, planned.diagnostics["condition"])

@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.module.model import LARGEST_UNROLLED, Model
+from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.native.arrays import Array3D, Integers, Matrix, Vector, aligned_zeros
 from magnusgen.runtime.native.records import Record, record, reference_to
 from magnusgen.runtime.paths.layout import BLOCK, ROW_STRIDE
@@ -20,16 +20,19 @@ _HELD_ROWS = 64  # of states at the latest outputs, so that each path's are stor
 _WINDOW_WITH_BARRIERS = 8  # steps of a tiny system, which share each search for stopped paths
 
 # A block's state has these groups of rows, each with a row for every state and path integral. The
-# last three estimate the error of a force or an integral; see `stepwise/error.py`.
+# later ones estimate the error of a force, an integral or a flow; see `stepwise/error.py`.
 VALUE = 0
 CORRECTION = 1  # that of the latest step
 SQUARED_CHANGES = 2  # the sum of the squares of the changes in that
 SQUARED_MOVES = 3  # the sum of the squares of the steps' moves
+CLIPPED_STEPS = 4  # in its first row, how many steps have ended with a negative number under a root
 
 
 def row_groups(model: Model) -> int:
     """Return how many groups of rows the model's state has."""
-    return 4 if model.forced or model.integrands else 1
+    if model.radicands:
+        return 5
+    return 4 if model.forced or model.integrands or model.flows else 1
 
 
 @record
@@ -79,7 +82,7 @@ BlockRef = Annotated[Block, reference_to(Block)]
 def _window(model: Model, alone: bool) -> int:
     """Return the steps in a window. Normals come in pairs, so it takes an even number of them."""
     if alone:
-        return BLOCK // model.n * 2
+        return BLOCK // max(model.n, model.normals) * 2
     if model.barriers and model.n <= 2:
         return _WINDOW_WITH_BARRIERS
     return 2 if model.stepwise or model.n % 2 else 1
@@ -92,7 +95,7 @@ def new_block(model: Model, cursor: Cursor, alone: bool) -> Block:
     stride = 1 if alone else ROW_STRIDE
     steps = _window(model, alone)
     rows = row_groups(model) * (n + model.integrands)
-    if n > LARGEST_UNROLLED:
+    if model.is_tiled:
         rows += TILE  # of padding
     held_outputs = 1 if model.stepwise else max(_HELD_ROWS // n, 1)
     watched_steps = steps if model.barriers else 0
@@ -108,7 +111,7 @@ def new_block(model: Model, cursor: Cursor, alone: bool) -> Block:
         times=np.zeros(steps + 1),
         table_index=np.zeros(steps, np.int64),
         outputs=np.zeros(steps, np.int64),
-        xi=aligned_zeros(steps * n + TILE, stride),
+        xi=aligned_zeros(steps * max(n, model.normals) + TILE, stride),
         states=aligned_zeros(steps + 1, rows, stride),
         crossing_exponent=np.zeros((watched_steps, stride)),
         nearest_barrier=np.zeros((watched_steps, stride)),

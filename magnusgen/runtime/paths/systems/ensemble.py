@@ -48,7 +48,7 @@ def _shares_tables(call: Call, mesh: Mesh) -> bool:
     """Return whether the steps should be found once for all batches."""
     model = call.model
     distinct_steps = len(mesh.edges) if model.constant else mesh.steps
-    floats = len(call.values) * distinct_steps * 5 * model.n**2  # S, F, P₁, P₂ and G
+    floats = len(call.values) * distinct_steps * model.parts * 5 * model.n**2  # S, F, P₁, P₂ and G
     if len(call.values) > 1:
         is_quick = model.constant and not model.steps_per_piece and starts_in_lanes(model, False)
         return is_quick and floats < _MOST_SHARED_IN_A_SWEEP
@@ -62,14 +62,16 @@ def _sampler(call: Call, seed: int) -> tuple[SystemSampler, float]:
     model = call.model
     schedule = call.schedule
     is_sweep = len(call.values) > 1
-    if model.stepwise and schedule.dt is None:
+    if model.stepwise and schedule.dt is None and not model.exact_paths:
+        cause = (
+            "this multiplicative noise" if model.flows else "a force, a path integral or `until`"
+        )
         raise ValueError(
-            "a model with a force, a path integral or `until` is taken step by step, "
-            "so it needs a dt; pass one, as in dt=0.01"
+            f"a model with {cause} is taken step by step, so it needs a dt; pass one, as in dt=0.01"
         )
     sampler = SystemSampler(model, schedule, call.cov0, seed, call.count)
     mesh = make_mesh(model, schedule, call.values[0])
-    cost = (mesh.steps + _START_STEPS) * model.n * (1 + model.n / _STATES_A_DRAW)
+    cost = (mesh.steps * model.parts + _START_STEPS) * model.n * (1 + model.n / _STATES_A_DRAW)
     if _shares_tables(call, mesh):
         values, rows = distinct_rows(call.values) if is_sweep else (call.values, None)
         prepared = list(prepare_chunks(sampler, mesh, values, call.z0, None))

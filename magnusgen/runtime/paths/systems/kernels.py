@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from magnusgen.runtime.module.model import LARGEST_UNROLLED, Model
+from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.native.arrays import Array
-from magnusgen.runtime.paths.layout import ROW_STRIDE
+from magnusgen.runtime.paths.layout import BLOCK, ROW_STRIDE
 from magnusgen.runtime.paths.stepwise.routines import observables_kernel
 from magnusgen.runtime.paths.stepwise.stopping import link_stopping
 from magnusgen.runtime.paths.systems.block import Cursor
@@ -32,7 +32,9 @@ class BlockKind(NamedTuple):
     mixed: bool = False  # whether its paths may differ in their parameter values
 
 
-TILED = BlockKind("tiled", "more than 8 states: products in tiles of 4 rows, stage by stage")
+TILED = BlockKind(
+    "tiled", "more than 8 states and additive noise: products in tiles of 4 rows, stage by stage"
+)
 ALONE = BlockKind("alone", "fewer than 8 paths that are kept: lanes run along time", alone=True)
 MIXED = BlockKind("mixed", "a sweep with under 32 paths a value: each lane has its own", mixed=True)
 UNROLLED = BlockKind("unrolled", "all others: one traced step for 256 paths")
@@ -41,9 +43,9 @@ BLOCK_KINDS = (TILED, ALONE, MIXED, UNROLLED)
 
 def block_kind(model: Model, paths: int, are_summed: bool, rows: Array) -> BlockKind:
     """Return the kind for so many paths. `rows` holds each one's row of values, in a sweep."""
-    if model.n > LARGEST_UNROLLED:
+    if model.is_tiled:
         return TILED
-    if paths < FEWEST_TOGETHER and not are_summed:
+    if paths < FEWEST_TOGETHER and not are_summed and max(model.n, model.normals) <= BLOCK:
         return ALONE
     if _FEWEST_A_ROW * np.count_nonzero(np.diff(rows)) > len(rows):
         return MIXED

@@ -2,7 +2,7 @@
 
 import math
 
-from magnusgen.runtime.module.job import NO_NOISE, Job, fail, set_parameters
+from magnusgen.runtime.module.job import Job, fail, set_parameters
 from magnusgen.runtime.module.status import BLOWN_UP, DONE, OVERFLOW, STOPPED
 from magnusgen.runtime.native.intrinsics import call_at, call_for_status
 from magnusgen.runtime.native.jit import entry, kernel
@@ -116,7 +116,7 @@ def _take_window(job: Job, chunk: Chunk, block: Block) -> int:
     model = job.model
     cursor = block.cursor
     if cursor.count:
-        normals = 0 if model.noise_kind == NO_NOISE else cursor.count * model.n
+        normals = cursor.count * model.normals
         draw_normals(cursor.draw, block.generators, block.xi, normals, cursor.alive)
         call_at(cursor.advance, (job, chunk, block))
     if model.stop_paths:

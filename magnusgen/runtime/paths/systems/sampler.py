@@ -12,7 +12,7 @@ from magnusgen.runtime.module.status import NOT_FINITE, OVERFLOW
 from magnusgen.runtime.native.arrays import Array, distinct_rows, writable
 from magnusgen.runtime.paths.batches import Batch, BatchOutcome, Ensemble
 from magnusgen.runtime.paths.layout import BLOCK
-from magnusgen.runtime.paths.stepwise.error import estimate_step_error
+from magnusgen.runtime.paths.stepwise.error import clipped_share, estimate_step_error
 from magnusgen.runtime.paths.systems.block import Block, Cursor, new_batch_state, new_block
 from magnusgen.runtime.paths.systems.chunks import ReportedChunk, prepare_chunks
 from magnusgen.runtime.paths.systems.kernels import block_kind, link_block
@@ -124,7 +124,8 @@ class SystemSampler(Ensemble):
         if len(kept.hit_time):
             kept.hit_time[:] = state.hit_time
         return report | Report(
-            step_error=estimate_step_error(model, state, mesh.steps, batch.first)
+            step_error=estimate_step_error(model, state, mesh.steps, batch.first),
+            clipped=clipped_share(model, state, mesh.steps),
         )
 
     def _require_success(self, status: int, job: Job, out: Destination) -> None:

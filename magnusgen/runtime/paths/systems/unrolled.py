@@ -28,6 +28,14 @@ from magnusgen.runtime.native.tracing.values import Number, Truth, lane_numbers
 from magnusgen.runtime.paths.layout import ROW_STRIDE
 from magnusgen.runtime.paths.stepwise.bridge import BarrierShape, barrier_shape, judge_bridge
 from magnusgen.runtime.paths.stepwise.error import add_square
+from magnusgen.runtime.paths.stepwise.moves import (
+    LinearPart,
+    Move,
+    additive_move,
+    bridge_factor,
+    is_under_a_root,
+    split_move,
+)
 from magnusgen.runtime.paths.stepwise.routines import (
     PathFacts,
     PathRoutines,
@@ -37,6 +45,7 @@ from magnusgen.runtime.paths.stepwise.routines import (
 )
 from magnusgen.runtime.paths.stepwise.stages import trapezoid
 from magnusgen.runtime.paths.systems.block import (
+    CLIPPED_STEPS,
     CORRECTION,
     SQUARED_CHANGES,
     SQUARED_MOVES,
@@ -54,7 +63,6 @@ class _WindowFacts(NamedTuple):
     """All that the traced window may depend on."""
 
     path: PathFacts
-    forces: int
     row_groups: int
     nonzero: tuple  # as `Model.pattern_key`
     stride: int  # between the rows of a state
@@ -62,9 +70,9 @@ class _WindowFacts(NamedTuple):
 
 
 def _patterns(facts: _WindowFacts) -> tuple[Array, Array]:
-    """Return where a `FactoredStep` and `StepWeights` can be nonzero, but for G."""
-    n = facts.path.n
-    m = facts.forces
+    """Return where a `FactoredStep` and `StepWeights` can be nonzero."""
+    n = facts.path.n + facts.path.drivers
+    m = facts.path.forces
     enlarged = FactoredStep(np.array(facts.nonzero))
     step = FactoredStep(np.empty(FactoredStep.shape(n), bool))
     step.S = enlarged.S[:n, :n]
@@ -72,14 +80,11 @@ def _patterns(facts: _WindowFacts) -> tuple[Array, Array]:
     step.F = np.linalg.matrix_power(enlarged.F[:n, :n], n)  # Factoring fills each group in.
     weights = StepWeights(np.zeros(StepWeights.shape(n), bool))
     weights.P1[:, :m] = enlarged.S[:n, n : n + m]
-    weights.P2[:, :m] = enlarged.S[:n, n + m :]
+    weights.P2[:, :m] = enlarged.S[:n, n + m : n + 2 * m]
+    if facts.path.flows:  # Without them, G is read in a loop.
+        weights.G = step.F & bool(facts.path.barriers)
+        weights.damped = True
     return step.values, weights.values
-
-
-def _plus_product(start: Array, matrix: Array, vector: TracedVector) -> Array:
-    """Return start + matrix·vector, summed in a fixed order on which a path's bits depend."""
-    terms = [[x * vector[j] for j, x in enumerate(row) if not isinstance(x, int)] for row in matrix]
-    return np.array([sum(row, x) for row, x in zip(terms, start, strict=True)], object)
 
 
 class _WindowStep:
@@ -89,68 +94,82 @@ class _WindowStep:
         self, facts: _WindowFacts, given: tuple[TracedTuple, ...], k: Index, column: Index | None
     ) -> None:
         job, chunk, block = given
-        n = facts.path.n
+        path = facts.path
         self.facts = facts
         self.block = block
         self.k = k
-        values = row_of(chunk.values, facts.path.parameters, block, column)
-        self.routines = PathRoutines(facts.path, job, values)
+        self.routines = PathRoutines(
+            path, job, row_of(chunk.values, path.parameters, block, column)
+        )
         self.h = block.times[k + 1] - block.times[k]
-        self.times = times_inside(block.times[k], block.times[k + 1], facts.path.has_features)
+        self.times = times_inside(block.times[k], block.times[k + 1], path.has_features)
+        parts = 2 if path.flows else 1
 
-        def own_table(tables: Memory, size: int) -> Gather:
-            return (
-                row_of(tables, tables.shape[1] * size, block, column)
-                + block.table_index.index(k) * size
+        def own_table(tables: Memory, size: int, part: int) -> Gather:
+            row = row_of(tables, tables.shape[1] * size, block, column)
+            return row + (block.table_index.index(k) * parts + part) * size
+
+        steps, weights = _patterns(facts)
+        self.parts = [
+            LinearPart(
+                FactoredStep(own_table(chunk.steps, steps.size, part).array(steps)),
+                StepWeights(own_table(chunk.weights, weights.size, part).array(weights)),
             )
-
-        step_pattern, weights_pattern = _patterns(facts)
-        weights = own_table(chunk.weights, weights_pattern.size)
-        self.step = FactoredStep(own_table(chunk.steps, step_pattern.size).array(step_pattern))
-        self.weights = StepWeights(weights.array(weights_pattern))
-        offsets = StepWeights(np.arange(weights_pattern.size).reshape(-1, n))
-        self._bridge_noise = weights + int(offsets.G[0, 0])
-        # Flat barriers have the same slopes everywhere, so all the paths can share them.
-        self._flat = self._shape_at(self.times[0], [0.0] * n) if facts.path.flat_barriers else None
+            for part in range(parts)
+        ]
+        offsets = StepWeights(np.arange(weights.size).reshape(weights.shape))
+        self._bridge_noise = own_table(chunk.weights, weights.size, 0) + int(offsets.G[0, 0])
+        # Flat barriers have the same slopes everywhere, so under additive noise paths share them.
+        is_shared = path.flat_barriers and not path.flows
+        self._flat = self._shape_at(self.times[0], [0.0] * path.n) if is_shared else None
 
     def _shape_at(self, t: Number, z: TracedVector) -> BarrierShape:
-        return barrier_shape(self.routines, t, z, self._bridge_noise.__getitem__)
+        if not self.facts.path.flows:
+            return barrier_shape(self.routines, t, z, self._bridge_noise.__getitem__)
+        n = self.facts.path.n
+        state = np.array([z[i] for i in range(n)])
+        factor = Memory.local(n * n)
+        additive = [part.weights.G for part in self.parts]
+        factor.write(bridge_factor(self.routines, additive, t, self.h, state))
+        width = current_trace().width
+        return barrier_shape(self.routines, t, z, lambda at: (factor + at * width).load(0))
 
-    def _moved(self, old: Array, xi: TracedVector) -> tuple[Array, Array]:
-        """Return the new states and integrals, and the correction in each."""
+    def _moved(self, old: Array, xi: list[Number]) -> Move:
+        """Return the move of the states and the integrals."""
         n = self.facts.path.n
         routines = self.routines
-        t, end = self.times
-        z = _plus_product(_plus_product(self.step.b, self.step.F, xi), self.step.S, old)
-        correction = np.zeros(len(old), object)
-        if routines.has("force"):
-            force = routines.evaluate("force", t, old)
-            z = _plus_product(z, self.weights.P1, force)
-            later_force = routines.evaluate("force", end, z)
-            correction[:n] = _plus_product(correction[:n], self.weights.P2, later_force - force)
-            # All else is summed first, so that the next step waits the least for this force.
-            z = _plus_product(
-                _plus_product(z, self.weights.P2, -force), self.weights.P2, later_force
-            )
-        if routines.has("integrands"):
-            before = routines.evaluate("integrands", t, old)
-            after = routines.evaluate("integrands", end, z)
-            integrals, correction[n:] = trapezoid(old[n:], before, after, self.h)
-            z = np.append(z, integrals)
-        return z, correction
+        if self.facts.path.flows:
+            move = split_move(routines, self.parts, self.times, self.h, old[:n], xi)
+        else:
+            move = additive_move(routines, self.parts[0], self.times, old[:n], xi)
+        if not routines.has("integrands"):
+            return move
+        before = routines.evaluate("integrands", self.times[0], old)
+        after = routines.evaluate("integrands", self.times[1], move.z)
+        integrals, correction = trapezoid(old[n:], before, after, self.h)
+        noise_error = np.zeros(len(old), object)
+        noise_error[:n] = move.noise_error
+        return Move(
+            np.append(move.z, integrals), np.append(move.correction, correction), noise_error
+        )
 
     def take(self, old: Array, column: Index | int) -> Array:
         """Return the state after the step, which is also stored. `old` has a row for each group."""
         facts = self.facts
         block = self.block
         stride = facts.stride
-        xi = StridedRows(block.xi + self.k * (facts.path.n * stride) + column, stride)
-        state = np.empty_like(old)
-        state[VALUE], correction = self._moved(old[VALUE], [xi[r] for r in range(facts.path.n)])
-        if facts.row_groups > 1:
-            state[CORRECTION] = correction
-            state[SQUARED_CHANGES] = add_square(old[SQUARED_CHANGES], correction - old[CORRECTION])
-            state[SQUARED_MOVES] = add_square(old[SQUARED_MOVES], state[VALUE] - old[VALUE])
+        normals = facts.path.normals
+        xi = StridedRows(block.xi + self.k * (normals * stride) + column, stride)
+        move = self._moved(old[VALUE], [xi[r] for r in range(normals)])
+        state = old.copy()
+        state[VALUE] = move.z
+        if facts.row_groups > 1 and not facts.path.exact_paths:
+            changes = add_square(old[SQUARED_CHANGES], move.correction - old[CORRECTION])
+            state[CORRECTION] = move.correction
+            state[SQUARED_CHANGES] = changes + move.noise_error
+            state[SQUARED_MOVES] = add_square(old[SQUARED_MOVES], move.z - old[VALUE])
+        if facts.row_groups > CLIPPED_STEPS:
+            state[CLIPPED_STEPS, 0] += is_under_a_root(self.routines, self.times[1], move.z)
         stored = StridedRows(block.states + (self.k + 1) * (old.size * stride) + column, stride)
         for r, x in enumerate(state.flat):
             stored[r] = x
@@ -198,10 +217,10 @@ def _advance(facts: _WindowFacts, job: TracedTuple, chunk: TracedTuple, block: T
 
 def unrolled_kernel(model: Model, stride: int, mixed: bool) -> int:
     """Return the address of the kernel (job, chunk, block) that fills a window's states."""
-    facts = _WindowFacts(
-        PathFacts.of(model), len(model.forced), row_groups(model), model.pattern_key, stride, mixed
+    facts = _WindowFacts(PathFacts.of(model), row_groups(model), model.pattern_key, stride, mixed)
+    width = (
+        2 * WIDTH if (model.forced or model.flows) and model.n <= _LARGEST_DOUBLE_WIDE else WIDTH
     )
-    width = 2 * WIDTH if model.forced and model.n <= _LARGEST_DOUBLE_WIDE else WIDTH
     return traced(_advance, facts, (JobRef, ChunkRef, BlockRef), min(stride, width))
 
 
