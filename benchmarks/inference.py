@@ -1,6 +1,8 @@
 """The log-likelihood of a noisy record of a damped oscillator, against the tools made for it."""
 
 import tracemalloc
+import warnings
+from functools import partial
 
 import celerite2
 import numpy as np
@@ -10,7 +12,7 @@ from scipy.optimize import minimize
 from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE, KalmanFilter
 
 import magnusgen as mg
-from timing import duration, race, ratio, require, table
+from timing import CORES, comparison, duration, race, ratio, require, table
 
 POINTS, ERROR = 200_000, 0.1
 t, (x, v) = mg.t, sp.symbols("x v", real=True)
@@ -148,3 +150,48 @@ def measure():
         + f"\n\nTen times the points take {ratio(tenfold / once)} the time, and at most "
         f"{peak(longer) / 1e6:.1f} MB beyond their input, against {peak(own) / 1e6:.1f} MB."
     )
+
+
+def records():
+    """Many short records beside one long one, and how a search grows with their number."""
+    x, v = sp.symbols("x v", real=True)
+    stiffness, size = sp.symbols("stiffness size", positive=True)
+    random = np.random.default_rng(0)
+    long = np.cumsum(random.uniform(0.05, 0.15, 50_000))
+    short = (long.reshape(1000, 50) - long[::50, None]).ravel()
+    who, y = np.arange(50_000) // 50, random.normal(size=50_000)
+
+    def built(modulation):
+        drift = [[0, 1], [-stiffness * (1 + modulation * sp.sin(mg.t)), -0.5]]
+        params = {stiffness: 4, size: 1}
+        return mg.build(
+            mg.System(drift, Q=[0, size], states=[x, v], outputs={"y": x}, R=0.1, params=params)
+        )
+
+    rows = []
+    for work, module, call, start in [
+        ("`loglike`, constant", built(0), "loglike", "steady"),
+        ("`loglike`, modulated", built(0.3), "loglike", [0, 0]),
+        ("`loglike`, diffuse", built(0), "loglike", "diffuse"),
+        ("`filter`", built(0), "filter", [0, 0]),
+    ]:
+        run = partial(getattr(module, call), start, threads=CORES)
+        many, one = race({0: partial(run, short, y, record=who), 1: partial(run, long, y)}).values()
+        rows.append((f"{work}: 1,000 records of 50", many, "ours for one of 50,000", one))
+
+    module = built(0)
+    y = module.simulate("steady", long, seed=0).outputs["y"][0]
+
+    def fit(count):
+        own = slice(50 * count)
+        sizes = {size: dict.fromkeys(range(count), 1.0)}
+        return module.fit(
+            "steady", short[own], y[own], record=who[own], params=sizes, threads=CORES
+        )
+
+    with warnings.catch_warnings(action="ignore"):
+        many, few = race({count: partial(fit, count) for count in (1000, 100)}, 1).values()
+    rows.append(
+        ("`fit` with a size for each of 1,000 records", many, "ours for 100, times ten", 10 * few)
+    )
+    return comparison(rows)

@@ -24,6 +24,7 @@ SUITES = {
     "large": ("large", "measure"),
     "inference": ("inference", "measure"),
     "celerite": ("inference", "against_celerite"),
+    "records": ("inference", "records"),
     "size": ("scaling", "size"),
     "cliffs": ("cliffs", "measure"),
     "storage": ("scaling", "storage"),

@@ -59,3 +59,8 @@ def by_name(
         if axis < len(labels) and named[axis]:
             array = np.take(array, _order(labels[axis], names, label, kind), axis)
     return array
+
+
+def estimate_name(name: str, record: object) -> str:
+    """That of a fitted quantity, with its record if it has one: `dose[ann]`."""
+    return name if record is None else f"{name}[{record}]"

@@ -88,10 +88,7 @@ def _hint(value: object) -> str:
     with suppress(ValueError, IndexError, TypeError):
         first = np.asarray(value).flat[0]
         if isinstance(first, np.datetime64 | np.timedelta64 | date | timedelta):
-            return (
-                "; turn dates into the model's unit of time, such as seconds or days, as in "
-                "(dates - dates[0]) / numpy.timedelta64(1, 's')"
-            )
+            return "; for dates, name the model's unit of time, as in time_unit='day'"
         if any(hasattr(x, "scale_factor") for x in (first, *getattr(first, "args", ()))):
             return "; divide out its unit"
     return ""

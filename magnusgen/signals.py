@@ -7,7 +7,7 @@ import numpy as np
 from magnusgen.errors import ModelError
 from magnusgen.parameters import real_array
 
-KINDS = ("linear", "step", "cubic")
+KINDS = ("linear", "step", "cubic", "impulse")
 
 
 class Pieces(NamedTuple):
@@ -45,6 +45,18 @@ def slack(first: float, last: float) -> float:
     return min(2e-7 * size, 1e-6 * (last - first)) + 2e-15 * size
 
 
+def _impulses(x: np.ndarray, y: np.ndarray, name: str) -> Pieces:
+    """Return kicks as a table: their times in order are its knots, and their amounts its terms."""
+    x = np.atleast_1d(x)
+    if x.ndim != 1 or y.shape not in (x.shape, ()):
+        raise ModelError(
+            f"table {name!r}: times has shape {x.shape} and values {y.shape}; "
+            "give a 1-D sequence of times, and one amount for each or for all"
+        )
+    order = np.argsort(x, kind="stable")
+    return Pieces(x[order], np.broadcast_to(y, x.shape)[order, None], 0)
+
+
 def interpolant(times: object, values: object, kind: str, name: str) -> Pieces:
     """A repeated time is a jump, from the first of its values to the last."""
     try:
@@ -52,6 +64,8 @@ def interpolant(times: object, values: object, kind: str, name: str) -> Pieces:
         y = real_array(values, "values")
     except ValueError as error:
         raise ModelError(f"table {name!r}: {error}") from None
+    if kind == "impulse":
+        return _impulses(x, y, name)
     if x.ndim != 1 or x.shape != y.shape or len(x) < 2 or x.min() == x.max():
         raise ModelError(
             f"table {name!r}: times has shape {x.shape} and values {y.shape}; "

@@ -16,7 +16,7 @@ from magnusgen.derive.options import CHOICES
 from magnusgen.emit.writing import is_fresh
 from magnusgen.files import cache_folder, write_atomically
 from magnusgen.model.fields.definition import FieldEquations
-from magnusgen.parameters import real_array
+from magnusgen.parameters import real_array, unknown_name
 
 _PATHS = 1000
 _DRAWN = 10**7  # numbers kept for a picture
@@ -136,7 +136,8 @@ def converge(flags: Namespace) -> None:
 def _long_run(flags: Namespace) -> tuple[Any, dict[str, Any]]:
     saving.require_targets(flags.out, flags.plot)
     call = {"params": long_runs.grid(flags.param), "period": flags.period, "rtol": flags.rtol}
-    return mg.build(load(flags.file, flags.model).model), call
+    file = load(flags.file, flags.model)
+    return mg.build(file.model), call | {"signals": file.variables.get("signals")}
 
 
 def _report(flags: Namespace, result: Any, columns: saving.Columns) -> None:
@@ -181,18 +182,32 @@ def fit(flags: Namespace) -> None:
     if flags.z0 and not isinstance(start, str) and len(start) == 1:
         start = start * system.n
     spare = [name for name in system.signals if name in own]
-    times, columns = fitting.read(flags, [*system.outputs, *system.signals], spare)
-    for name in columns.keys() & system.signals:
-        own[name] = times[known := ~np.isnan(columns[name])], columns[name][known]
+    errors = dict(flags.error)
+    for name in errors.keys() - system.outputs.keys():
+        raise ValueError(f"--error has an {unknown_name('output', name, system.outputs)}")
+    if flags.each and not flags.record:
+        raise ValueError("--each is for several records; name their column with --record")
+    data = fitting.read(flags, [*system.outputs, *system.signals, *errors.values()], spare)
+    own |= {name: data.signal(name) for name in data.columns.keys() & system.signals}
+    yerr = {name: data.columns.get(errors.get(name, ""), 0.0) for name in system.outputs}
+    params: dict[str, Any] = dict(flags.param)
+    guesses = {symbol.name: x for symbol, x in system.params.items()} | params
+    for name in flags.each:
+        if name not in guesses:
+            raise ValueError(f"--each has an {unknown_name('parameter', name, guesses)}")
+        params[name] = dict.fromkeys(data.labels, guesses[name])
     found = mg.build(system).fit(
         start,
-        times,
-        columns,
+        data.times,
+        data.columns,
+        record=data.record,
+        yerr=yerr if errors else None,
+        bounds=dict(flags.bounds),
         free=flags.free
         and [name for word in flags.free for name in re.split(r",(?![^[]*])", word)],
         cov0=None if isinstance(flags.z0, str) else flags.cov0 or file.variables.get("cov0"),
-        t0=_t0(flags, file, times),
-        params=dict(flags.param),
+        t0=_t0(flags, file, data.times),
+        params=params,
         signals=own,
         threads=flags.threads,
     )

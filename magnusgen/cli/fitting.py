@@ -4,7 +4,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,14 +29,41 @@ def _times(column: Column, flags: Namespace, mark: str | None) -> np.ndarray:
     return numbers.numbers(column, flags.decimal, mark)
 
 
-def _timed_columns(
-    flags: Namespace, names: Sequence[str], optional: Sequence[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+class Readings(NamedTuple):
+    """The rows of a file."""
+
+    times: np.ndarray
+    columns: dict[str, np.ndarray]
+    record: np.ndarray | None  # each row's label
+
+    def signal(self, name: str) -> Any:
+        """Return a column as a signal, without its blank rows; with records, one for each."""
+        is_known = ~np.isnan(self.columns[name])
+        if self.record is None:
+            return self.times[is_known], self.columns[name][is_known]
+        rows = {label: is_known & (self.record == label) for label in self.labels}
+        return {label: (self.times[own], self.columns[name][own]) for label, own in rows.items()}
+
+    @property
+    def labels(self) -> list[str]:
+        """Those of the records."""
+        return [] if self.record is None else list(dict.fromkeys(self.record.tolist()))
+
+
+def _labels(column: Column) -> np.ndarray:
+    for k in (k for k, cell in enumerate(column.cells) if not cell):
+        raise column.error(k, "does not say which record this row is of; fill it in")
+    return np.array(column.cells)
+
+
+def _table(flags: Namespace, names: Sequence[str], optional: Sequence[str]) -> Readings:
     """Return the times and the columns of these names, as the file orders them."""
     headings_of_time = choosing.TIME_HEADINGS if flags.time is None else [flags.time]
-    sheet = sheets.read_sheet(Path(flags.data), names, headings_of_time)
-    places = choosing.named_columns(sheet, names, optional)
+    wanted = [*names, flags.record] if flags.record else names
+    sheet = sheets.read_sheet(Path(flags.data), wanted, headings_of_time)
+    places = choosing.named_columns(sheet, wanted, optional)
     time, place = choosing.time_column(sheet, flags.time, list(places.values()))
+    labelled = sheet.columns[places.pop(flags.record)] if flags.record else None
     used = [time, *(sheet.columns[i] for i in places.values())]
     rows = zip(*(column.cells for column in used), strict=True)
     kept = [k for k, cells in enumerate(rows) if not all(map(numbers.is_missing, cells))]
@@ -47,36 +74,44 @@ def _timed_columns(
     mark = numbers.likely_mark(used, sheet.delimiter)
     time, *measured = used
     times = _times(time, flags, mark)
-    unused = [
-        x.take(kept) for i, x in enumerate(sheet.columns) if i not in (place, *places.values())
-    ]
-    series.require_one_series(times, time, unused)
+    if labelled is None:
+        unused = [
+            x.take(kept) for i, x in enumerate(sheet.columns) if i not in (place, *places.values())
+        ]
+        series.require_one_series(times, time, unused)
     values = [numbers.numbers(column, flags.decimal, mark) for column in measured]
-    return times, dict(zip(places, values, strict=True))
+    record = None if labelled is None else _labels(labelled.take(kept))
+    return Readings(times, dict(zip(places, values, strict=True)), record)
 
 
-def read(
-    flags: Namespace, names: Sequence[str], optional: Sequence[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the times in order, and the columns of these names. Empty rows are dropped."""
+def read(flags: Namespace, names: Sequence[str], optional: Sequence[str]) -> Readings:
+    """Return the columns of these names, record by record in order of time, without empty rows."""
     try:
-        times, values = _timed_columns(flags, list(dict.fromkeys(names)), optional)
+        times, columns, record = table = _table(flags, list(dict.fromkeys(names)), optional)
     except ValueError as error:
         raise ValueError(f"{flags.data}: {error}") from None
     order = np.argsort(times, kind="stable")
-    return times[order], {name: x[order] for name, x in values.items()}
+    if record is not None:
+        places = {label: k for k, label in enumerate(table.labels)}
+        order = np.lexsort([times, np.array([places[label] for label in record])])
+        record = record[order]
+    return Readings(times[order], {name: x[order] for name, x in columns.items()}, record)
 
 
 def save(fit: Any, path: Path) -> None:
     law = fit.smoothed
     states = fit.labels.states
-    estimates = [fit.params[name] for name in fit.free]
-    errors = list(fit.stderr.values())
+    estimates, errors, low, high = fit._columns().values()
     if path.suffix.lower() == ".csv":
         columns = [("t", law.t)]
+        if law.record is not None:
+            columns.insert(0, ("record", np.array([saving.as_text(x) for x in law.record])))
         for name, mean, std in zip(states, law.mean.T, law.std.T, strict=True):
             columns += [(name, mean), (f"{name}_std", std)]
-        for name, value, error in zip(fit.free, estimates, errors, strict=True):
+        for name, error in fit.stderr.items():
+            value = fit.params[name]
+            if isinstance(value, dict):  # Each row has its own record's.
+                value, error = ([x[label] for label in law.record] for x in (value, error))
             columns += [
                 (f"{name}_start" if name in states else name, value),
                 (f"{name}_stderr", error),
@@ -88,7 +123,8 @@ def save(fit: Any, path: Path) -> None:
     arrays = {
         **{name: getattr(fit, name) for name in ("free", "cov", "loglike", "aic", "converged")},
         **{name: getattr(law, name) for name in ("t", "mean", "std", "residuals")},
-        **{"estimates": estimates, "stderr": errors, "states": states},
+        **{"estimates": estimates, "stderr": errors, "low": low, "high": high, "states": states},
+        **({} if law.record is None else {"record": law.record}),
         **{"version": __version__, "format": saving.FORMAT},
     }
     with replacing(path, is_precious=True) as scratch, scratch.open("wb") as file:

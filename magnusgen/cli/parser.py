@@ -2,14 +2,13 @@
 
 import argparse
 import re
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from magnusgen import __version__
+from magnusgen.time_units import SECONDS, seconds_in
 
-_UNITS = {"ms": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
-_UNITS["year"] = 365.25 * 86400
 _T0_HELP = "the time of the start (default: the file's t0, or else the first time)"
-_ABBREVIATIONS = {"s": "second", "min": "minute", "h": "hour", "d": "day", "y": "year"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -113,14 +112,52 @@ def _add_start(parser: argparse.ArgumentParser) -> None:
     _add_params(parser)
 
 
-def _start(text: str) -> str | list[float]:
-    return text if text in ("steady", "diffuse") else _numbers(text)
+def _start(text: str) -> str | list[float | str]:
+    """One law for all states, or a number or a law for each."""
+    laws = ("steady", "diffuse")
+    if text in laws or not any(law in text for law in laws):
+        return text if text in laws else [*_numbers(text)]
+    words = text.replace(",", " ").split()
+    return [word if word in laws else _numbers(word)[0] for word in words]
+
+
+def _bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, limits = text.rpartition("=")
+    with suppress(ValueError):
+        low, high = (float(word) if word.strip() else None for word in limits.split(":"))
+        if name:
+            return name.strip(), (low, high)
+    raise argparse.ArgumentTypeError(
+        f"expected NAME=LOW:HIGH, as in rate=0.1: or size=0:5, not {text!r}"
+    )
+
+
+def _error_column(text: str) -> tuple[str, str]:
+    output, _, column = text.partition("=")
+    if not (output and column):
+        raise argparse.ArgumentTypeError(f"expected OUTPUT=COLUMN, as in y=sd, not {text!r}")
+    return output.strip(), column.strip()
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA.csv", help="with a column for time, each output and each signal")
     add("--free", action="extend", nargs="+", metavar="NAME", help="(default: all parameters)")
+    add(
+        "--bounds",
+        type=_bounds,
+        action="append",
+        default=[],
+        metavar="NAME=LOW:HIGH",
+        help="either side may be empty",
+    )
+    add(
+        "--each",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="fit this parameter for each record",
+    )
     add("--z0", type=_start, metavar="X,...", help="or steady or diffuse (default: the file's z0)")
     add("--cov0", choices=["C"], help="start with the covariance C (default: the file's cov0)")
     add("--t0", type=float, metavar="T", help=_T0_HELP)
@@ -129,12 +166,21 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("-o", "--out", metavar="FILE", help="save estimates and smoothed states, as .npz or .csv")
     add("--plot", metavar="FILE", help="save a picture, such as a .png")
     add = parser.add_argument_group("reading the table").add_argument
+    add("--record", metavar="COLUMN", help="whose labels say which rows are one run")
+    add(
+        "--error",
+        type=_error_column,
+        action="append",
+        default=[],
+        metavar="OUTPUT=COLUMN",
+        help="an output's standard errors",
+    )
     add("--time", metavar="NAME", help="the column of times (default: t or time)")
     add(
         "--time-unit",
         type=_unit,
         metavar="UNIT",
-        help=f"the model's, for dates: {', '.join(_UNITS)}",
+        help=f"the model's, for dates: {', '.join(SECONDS)}",
     )
     add("--dates", choices=["dmy", "mdy", "ymd"], help="their order, where the file leaves it open")
     add("--decimal", choices=[".", ","], metavar="MARK", help="likewise the decimal mark, . or ,")
@@ -142,16 +188,15 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
 def _unit(text: str) -> float:
     """In seconds."""
-    word = _ABBREVIATIONS.get(text.lower(), text.lower())
-    if seconds := _UNITS.get(word) or _UNITS.get(word.removesuffix("s")):
+    if seconds := seconds_in(text):
         return seconds
-    raise argparse.ArgumentTypeError(f"expected one of {', '.join(_UNITS)}, not {text!r}")
+    raise argparse.ArgumentTypeError(f"expected one of {', '.join(SECONDS)}, not {text!r}")
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="magnusgen",
-        description="Derive, generate and run a linear stochastic model from a Python file.",
+        description="Derive, generate and run a stochastic model from a Python file.",
     )
     parser.add_argument("--version", action="version", version=f"magnusgen {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

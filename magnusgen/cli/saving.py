@@ -109,12 +109,17 @@ def _write_npz(result: Any, path: Path, settings: dict[str, Any]) -> None:
         np.savez(file, **arrays)
 
 
+def as_text(cell: str) -> str:
+    """Return the cell in a form that no spreadsheet takes for a formula."""
+    is_risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    return "'" * is_risky + cell
+
+
 def _headings(names: list[str]) -> list[str]:
     """Distinct headings that no spreadsheet takes for a formula."""
     headings: dict[str, None] = {}
     for name in names:
-        risky = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r"))
-        heading = "'" * risky + name
+        heading = as_text(name)
         while heading in headings:
             heading += "_"
         headings[heading] = None

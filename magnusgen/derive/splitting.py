@@ -80,13 +80,8 @@ def _with_drift(system: System, extra: list[VectorField], roots: list[sp.Pow]) -
 def _commuting_matrices(system: System, noise: MultiplicativeNoise) -> list[Coefficient] | None:
     """Return each noise's B in g = B z, if the system is homogeneous and all matrices commute."""
     observes_path = any(x.has(sp.Integral) for x in system.observables.values())
-    if (
-        system._forcing
-        or system._force
-        or noise.additive
-        or observes_path
-        or system.until is not None
-    ):
+    is_forced = system._forcing or system._kicks or system._force
+    if is_forced or noise.additive or observes_path or system.until is not None:
         return None
     n = system.n
     matrices = []
@@ -125,7 +120,7 @@ def _strang_order(noise: MultiplicativeNoise) -> list[tuple[int, float]]:
     """
     fields = [g for _, g in noise.columns]
     middle: list[int] = []
-    outer = []
+    outer: list[int] = []
     for k in sorted(range(len(fields)), key=lambda k: not own_roots(fields[k], noise)):
         fits = all(noise.commute(fields[k], fields[j]) for j in middle)
         (middle if fits else outer).append(k)

@@ -17,6 +17,7 @@ from magnusgen.errors import ModelError
 from magnusgen.model.calculus import ROUGH, slope
 from magnusgen.model.coefficients import Coefficient
 from magnusgen.model.expressions import safe_exponentials
+from magnusgen.model.kicks import Kick
 from magnusgen.model.nonlinear import Barriers, barriers
 from magnusgen.model.symbols import t
 from magnusgen.model.system import System
@@ -117,6 +118,7 @@ def plan_system(system: System, options: Options, expands: bool = True) -> Syste
     until = Barriers([], [], None) if system.until is None else barriers(system.until)
     stepped = [*system._force.expressions(), *[x.function for x in integrals], *until.distances]
     stepped += noises if is_split else []
+    kicked = _kick_pattern(system._kicks, system.n)
     measured = [*system.outputs.values(), *system._errors.expressions()]
     drift, forcing, noise = _with_drivers(system, drivers) if drivers else _enlarged(system, forced)
     expansion = (
@@ -141,9 +143,13 @@ def plan_system(system: System, options: Options, expands: bool = True) -> Syste
         features=features(linear),
         drift_features=features([*drift.expressions(), *noise.expressions()]),
         tables=table_spans([*linear, *stepped, *system.observables.values(), *measured]),
-        nonzero=_nonzero(drift, forcing, noise) if system.n <= _UNROLLED or splitting else {},
+        nonzero=_nonzero(drift, forcing, noise, kicked)
+        if system.n <= _UNROLLED or splitting
+        else {},
         band=None if constant or drift.shape[0] <= _SCALAR_STATES else _band(drift),
-        periodicity=periodicity({"L": system._drift, "noise": noise, "f": system._forcing}),
+        periodicity=periodicity(
+            {"L": system._drift, "noise": noise, "f": _beside(system._forcing, kicked)}
+        ),
         forced=forced,
         integrals=integrals,
         barriers=until,
@@ -164,6 +170,26 @@ def plan_moments(system: System) -> SystemPlan:
     found = periodicity({"L": equations.growth})
     found += [each._replace(part="f") for each in plan.periodicity]
     return replace(plan, periodicity=[*found, Dependence("drift", "L", sp.S.Zero, sp.S.Zero)])
+
+
+def _kick_pattern(kicks: tuple[Kick, ...], n: int) -> Coefficient:
+    """Return, in a column for each kick, an ordinary forcing that repeats just when that does."""
+    entries: dict[tuple[int, int], sp.Expr] = {}
+    for k, kick in enumerate(kicks):
+        since = t - kick.offset
+        if kick.kind == "train":
+            timing = sp.Mod(since, kick.scale, evaluate=False)
+        else:
+            timing = sp.Heaviside(since) if kick.kind == "once" else t
+        entries |= {(i, k): size * timing for i, size in kick.sizes.items()}
+    return Coefficient((n, len(kicks)), entries)
+
+
+def _beside(forcing: Coefficient, kicked: Coefficient) -> Coefficient:
+    if not kicked:
+        return forcing
+    entries = {(i, k + 1): x for (i, k), x in kicked.entries.items()}
+    return Coefficient((kicked.shape[0], kicked.shape[1] + 1), {**forcing.entries, **entries})
 
 
 def _require_default_step(options: Options) -> None:
@@ -226,8 +252,12 @@ def _band(drift: Coefficient) -> tuple[int, np.ndarray] | None:
     return (width(order), order) if 3 * width(order) <= len(order) else None
 
 
-def _nonzero(drift: Coefficient, forcing: Coefficient, noise: Coefficient) -> dict[str, np.ndarray]:
+def _nonzero(
+    drift: Coefficient, forcing: Coefficient, noise: Coefficient, kicked: Coefficient
+) -> dict[str, np.ndarray]:
     reach = np.isfinite(csgraph.shortest_path(drift.pattern()))
     felt = reach @ noise.pattern()
-    parts = {"S": reach, "Sigma": felt @ felt.T, "b": reach @ forcing.pattern()[:, 0]}
+    pushed = forcing.pattern()[:, 0]
+    pushed[[i for i, _ in kicked.entries]] = True
+    parts = {"S": reach, "Sigma": felt @ felt.T, "b": reach @ pushed}
     return {name: marks for name, marks in parts.items() if not marks.all()}

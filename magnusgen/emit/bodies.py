@@ -32,6 +32,7 @@ class Layout:
         self._parts: list[np.ndarray] = []
         self._size = len(parameters)
         self._tables: dict[Signal, int] = {}
+        self.impulses: set[Signal] = set()  # the tables that have no span
         self._derivatives: dict[Signal, int] = {}
 
     def store(self, numbers: Any) -> int:
@@ -57,7 +58,9 @@ class Layout:
 
     @property
     def spans(self) -> list[tuple[str, float, float]]:
-        return sorted({(signal.name, *signal.span) for signal in self._tables})
+        return sorted(
+            {(signal.name, *signal.span) for signal in self._tables.keys() - self.impulses}
+        )
 
     @property
     def data(self) -> np.ndarray:

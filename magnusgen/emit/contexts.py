@@ -92,6 +92,7 @@ def system_context(plan: SystemPlan, layout: Layout) -> tuple[Bodies, Facts]:
         "coefficients": routines.matrices(layout, L=plan.drift, f=plan.forcing) or ["pass"],
         "noise": routines.matrices(layout, **{plan.noise_kind: plan.noise}),
         "noise_rate": routines.matrices(layout, dC_dt=plan.noise_rate),
+        "kicks": routines.kicks(layout, system._kicks),
         "features": routines.features(layout, plan.features),
         "periodicity": routines.periodicity(layout, plan.periodicity),
         **_expansion(layout, plan),
@@ -108,7 +109,9 @@ def system_context(plan: SystemPlan, layout: Layout) -> tuple[Bodies, Facts]:
         "states": [state.name for state in system.states],
         "noise": plan.noise_kind,
         "noise_columns": plan.noise.shape[1],
-        "constant": plan.constant,
+        "constant": plan.constant and not system._kicks,
+        "kicks": [(x.kind, layout.table(x.signal, 0) if x.signal else 0) for x in system._kicks],
+        "constant_between_kicks": plan.constant and bool(system._kicks),
         "exact": plan.exact,
         "terms": plan.terms,
         "basis_size": len(plan.expansion.functions) if plan.expansion else 0,
@@ -120,6 +123,7 @@ def system_context(plan: SystemPlan, layout: Layout) -> tuple[Bodies, Facts]:
         "observables": list(system.observables),
         "outputs": list(system.outputs),
         "constant_outputs": bool(system.outputs) and not any(x.has(t) for x in measuring.values()),
+        "varying_gains": sorted({i for (i, _), x in system._affine.H.entries.items() if x.has(t)}),
         **_path_facts(plan),
         "time_dependent": ["C"] if system._noise_kind == "C" and plan.noise.has(t) else [],
         "constant_noise": not plan.noise.has(t),
@@ -134,5 +138,7 @@ def system_context(plan: SystemPlan, layout: Layout) -> tuple[Bodies, Facts]:
         bodies["drift_features"] = routines.features(layout, plan.drift_features)
         facts["drift_features"] = feature_counts(plan.drift_features)
     covariances = plan.noise.expressions() if system._noise_kind == "C" else []
+    if not system.outputs or facts["constant_outputs"]:
+        del facts["varying_gains"]
     checks, checked = continuity_context(layout, must_be_continuous(system, covariances))
     return bodies | checks, facts | checked | scheme_facts(plan.options)

@@ -53,7 +53,7 @@ def _system(system: System) -> Iterator[str]:
         yield "Q Qᵀ = dC/dt − L C − C Lᵀ"
     yield ""
     yield from _entries("L", system._drift)
-    yield from _entries("f", system._forcing, is_vector=True)
+    yield from _entries("f", system._given_forcing or system._forcing, is_vector=True)
     yield from _entries("force", system._force, is_vector=True)
     yield from _entries(kind, system._noise)
     yield from (f"{name} = {_formula(expr)}" for name, expr in system.observables.items())

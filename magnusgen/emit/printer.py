@@ -10,6 +10,7 @@ from magnusgen.derive.features import Piece
 from magnusgen.derive.flows import Clipped, RootStep
 from magnusgen.derive.integrals import Cross
 from magnusgen.errors import ModelError
+from magnusgen.model.kicks import KICKS
 from magnusgen.model.operators import NoImaginaryPart
 from magnusgen.model.tables import Signal, Table
 
@@ -156,8 +157,8 @@ class Printer:
         raise ModelError(
             f"{type(node).__name__} cannot be compiled, in {str(node):.80}; rewrite it in "
             "elementary, error, gamma or Bessel functions, or sample it with table()"
-            + "; model a kick as a narrow pulse"
-            * isinstance(node, sp.DiracDelta)
+            + "; only a system's f takes kicks, so give a narrow pulse"
+            * isinstance(node, KICKS)
         )
 
     def _extreme(self, function: str, args: Sequence[sp.Expr]) -> str:

@@ -32,6 +32,7 @@ _CALLS = """
 """
 _DEFAULTS = {each.name: each.default for each in fields(Model) if each.default is not MISSING}
 
+_UNKNOWN_BY_DEFAULT = ("drift_features", "varying_gains")  # so these are written even if empty
 # What the less obvious facts mean, for the module's reader.
 _REMARKS = {
     "noise": "how the noise was given",
@@ -57,6 +58,8 @@ _REMARKS = {
     "other_tables": "which are read at other times",
     "signals": "tables whose data come with each call",
     "linear_part": "of the force, which a warning names",
+    "kicks": "each one's kind, and where p has its table",
+    "varying_gains": "the outputs whose row of H depends on time",
     "flows": "(noise, rule, share of the step), in the order in which they are taken",
     "drivers": "further states of the linear system, which are the flows' increments",
     "exact_paths": "All matrices commute, so paths need no dt.",
@@ -123,7 +126,7 @@ def _arguments(facts: Facts, bodies: Bodies) -> dict[str, list[str]]:
     arguments = {
         name: _source(value)
         for name, value in facts.items()
-        if value != _DEFAULTS.get(name) and (value not in ([], {}) or name == "drift_features")
+        if value != _DEFAULTS.get(name) and (value not in ([], {}) or name in _UNKNOWN_BY_DEFAULT)
     }
     # The runtime looks for the routines of a field, or of the moments, under their plain names.
     names = [

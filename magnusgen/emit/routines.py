@@ -11,6 +11,7 @@ from magnusgen.derive.integrals import ClosedForm
 from magnusgen.derive.periods import Dependence
 from magnusgen.emit.bodies import Assignment, Body, Layout, Target, assigned, element
 from magnusgen.model.coefficients import Coefficient
+from magnusgen.model.kicks import Kick
 from magnusgen.model.symbols import Own
 
 
@@ -36,6 +37,16 @@ def vector(layout: Layout, array: str, exprs: Sequence[sp.Expr]) -> list[str]:
 
 def features(layout: Layout, found: Features) -> list[str]:
     return vector(layout, "out", [expr for exprs in found.values() for expr in exprs])
+
+
+def kicks(layout: Layout, found: Sequence[Kick]) -> list[str]:
+    """Return the lines that give each kick a row: its offset, its scale, and each state's jump."""
+    entries: dict[Target, sp.Expr] = {}
+    layout.impulses |= {kick.signal for kick in found if kick.signal}
+    for k, kick in enumerate(found):
+        entries |= {("out", (k, 0)): kick.offset, ("out", (k, 1)): kick.scale}
+        entries |= {("out", (k, 2 + i)): size for i, size in kick.sizes.items()}
+    return assigned(layout, entries)
 
 
 def _guarded(form: ClosedForm | None) -> sp.Expr:

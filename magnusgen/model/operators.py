@@ -18,7 +18,7 @@ OPERATORS = (
     *(sp.Derivative, sp.Integral, sp.Sum, sp.Product, sp.Subs, sp.SingularityFunction),
     *(sp.re, sp.im, sp.conjugate, sp.Abs, sp.arg),
 )
-KICK = "which is a kick of no duration; smooth the jump, as with tanh, or give a narrow pulse"
+KICK = "which is a kick of no duration; write that in f with DiracDelta, or smooth the jump"
 
 
 class NoImaginaryPart(sp.Function):

@@ -13,6 +13,7 @@ from magnusgen.labelled import by_name, is_table, name_of
 from magnusgen.model import frames
 from magnusgen.model.base import Definition
 from magnusgen.model.coefficients import Bind, Coefficient, read
+from magnusgen.model.kicks import Kick, refuse_kicks, split_kicks
 from magnusgen.model.multiplicative import ASK_FOR_SENSE, MultiplicativeNoise, checked_sense
 from magnusgen.model.noise import require_possible, symmetrised
 from magnusgen.model.nonlinear import read_observables, read_until
@@ -39,7 +40,8 @@ class System(Definition):
     L : matrix, shape (n, n)
         The drift matrix.
     f : vector, shape (n,), optional
-        The forcing.
+        The forcing. It may hold kicks: `DiracDelta(t - s)`, `DiracDelta(Mod(t, T))`, or a `table`
+        of impulses.
     C : matrix, shape (n, n), optional
         The covariance that the system keeps once it has it. The noise is whatever does that.
     Q : matrix, shape (n, m), optional
@@ -84,7 +86,9 @@ class System(Definition):
     sense: str | None = None
     _noise_names: tuple[str, ...] = ()  # of the columns of Q, if equations named them
     _drift: Coefficient
-    _forcing: Coefficient
+    _forcing: Coefficient  # without the kicks
+    _kicks: tuple[Kick, ...] = ()
+    _given_forcing: Coefficient | None = None
     _noise: Coefficient
     _noise_kind: str
     _force: Coefficient
@@ -138,6 +142,8 @@ class System(Definition):
         noise = _noise(_named(given[kind], names, kind), kind, n, bind_noise) if given else None
         if noise and any(noise.has(state) for state in scope.variables()):
             nonlinear = True
+        forcing = _vector(f, "f", n, linear)
+        smooth, kicks = split_kicks(forcing)
         measured = read_outputs(outputs, free)
         errors = read_errors(R, list(measured), partial(scope.bind, variables=_ERRORS))
         self._set(
@@ -145,7 +151,9 @@ class System(Definition):
             sense=sense,
             _outputs=measured,
             _drift=drift,
-            _forcing=_vector(f, "f", n, linear),
+            _forcing=smooth,
+            _kicks=kicks,
+            _given_forcing=forcing if kicks else None,
             _noise=Coefficient((n, 0)) if noise is None else noise,
             _noise_kind=kind,
             _force=_vector(force, "force", n, free),
@@ -156,6 +164,10 @@ class System(Definition):
             _assumed=scope.assumed(["t", *(names if nonlinear else ())]),
             _continuous=scope.continuous,
         )
+        for label, part in {"L": drift, kind: self._noise, "force": self._force}.items():
+            refuse_kicks(part.expressions(), label, multiplies_state=True)
+        watched = [*self._observables.values(), *measured.values(), *errors.expressions()]
+        refuse_kicks(watched, "an output or an observable", multiplies_state=False)
         for shared in measured.keys() & self._observables.keys():
             raise ModelError(f"{shared!r} is both an output and an observable; rename one")
         errors = symmetrised(errors, "R", self.params)
@@ -194,7 +206,7 @@ class System(Definition):
         """What is known of the noise, if it depends on the states."""
         if self.sense is None or not any(self._noise.has(state) for state in self.states):
             return None
-        drift = self.L * sp.Matrix(self.states) + self.f + self._force.matrix
+        drift = self.L * sp.Matrix(self.states) + self._forcing.matrix + self._force.matrix
         names = self._noise_names or [f"W{j}" for j in range(self._noise.shape[1])]
         return MultiplicativeNoise(self.states, list(drift), self._noise, names, self.sense)
 
@@ -211,7 +223,7 @@ class System(Definition):
     @property
     def f(self) -> sp.ImmutableMatrix:
         """The forcing, of shape (n, 1)."""
-        return self._forcing.matrix
+        return (self._given_forcing or self._forcing).matrix
 
     @property
     def C(self) -> sp.ImmutableMatrix | None:
@@ -246,7 +258,8 @@ class System(Definition):
     @property
     def signals(self) -> list[str]:
         """The names of the tables whose data come with each call."""
-        parts = self._drift, self._forcing, self._noise, self._force, self._errors
+        forcing = self._given_forcing or self._forcing
+        parts = self._drift, forcing, self._noise, self._force, self._errors
         exprs = [x for part in parts for x in part.expressions()]
         exprs += [
             *self._outputs.values(),
@@ -327,7 +340,8 @@ class System(Definition):
         return parts | {label: value for label, value in optional.items() if value is not None}
 
     def _fingerprint(self) -> str:
-        parts = self._drift, self._forcing, self._noise, self._force, self._errors
+        forcing = self._given_forcing or self._forcing
+        parts = self._drift, forcing, self._noise, self._force, self._errors
         matrices = [part.fingerprint() for part in parts]
         rest = sp.srepr([*self._observables.items(), self.until, *self._outputs.items()])
         names = [state.name for state in self.states]

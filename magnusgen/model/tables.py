@@ -88,6 +88,19 @@ class Table(sp.Function):
         return rf"{name}\left({printer._print(x)}\right)" + (f"^{{{exp}}}" if exp else "")
 
 
+class Impulses(sp.Function):
+    """Impulses(signal, x) is Σ amount · δ(x − time), over the rows of a table."""
+
+    is_real = True
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.args[0].name}({printer.doprint(self.args[1])})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        name = printer.doprint(sp.Symbol(self.args[0].name))
+        return rf"{name}\left({printer._print(self.args[1])}\right)"
+
+
 def table(
     times: Any = None, values: Any = None, kind: str = "linear", *, name: str | None = None
 ) -> sp.Expr:
@@ -99,8 +112,9 @@ def table(
         In order. A repeated time is a jump.
     values : array_like, shape (points,), optional
         The signal at those times.
-    kind : {"linear", "step", "cubic"}
+    kind : {"linear", "step", "cubic", "impulse"}
         With "step", each value holds until the next time. "cubic" is a not-a-knot spline.
+        With "impulse", each value is a kick at its time, such as a dose.
     name : str, optional
         For messages; by default, that of a pandas column. Given only a name, the data come with
         each call, as `signals={name: (times, values)}`.
@@ -127,5 +141,7 @@ def table(
     if kind not in KINDS:
         raise ModelError(f"table {name!r}: kind must be one of {KINDS}, not {kind!r}")
     if awaited:
-        return Table(Signal(name, interpolant([0, 1], [0, 1], kind, name), (kind, 0)), 0, t)
-    return Table(Signal(name, interpolant(times, values, kind, name)), 0, t)
+        signal = Signal(name, interpolant([0, 1], [0, 1], kind, name), (kind, 0))
+    else:
+        signal = Signal(name, interpolant(times, values, kind, name))
+    return Impulses(signal, t) if kind == "impulse" else Table(signal, 0, t)

@@ -48,14 +48,15 @@ def require_one_series(times: np.ndarray, column: Column, unused: Sequence[Colum
         if _overlap(groups):
             raise ValueError(
                 f"column {other.heading!r} tells of {len(groups)} series over the same times, and "
-                "a fit takes one; keep the rows of one, or delete that column if they are one"
+                "a fit takes one unless it has --record; give that, "
+                "or delete the column if they are one"
             )
     row = _restart(times)
     if row is not None:
         raise column.error(
             row,
             "goes back, and the times start again, as for another series; "
-            "keep the rows of one, or sort them by time if they are one",
+            "label them for --record, or sort them by time if they are one",
         )
     if len(np.unique(times)) * 3 > len(times) * 2:
         return
@@ -68,7 +69,7 @@ def require_one_series(times: np.ndarray, column: Column, unused: Sequence[Colum
         ):
             warnings.warn(
                 f"each time has a row for several values of {other.heading!r}, which are taken for "
-                "repeated readings of one series; if they are several, keep the rows of one",
+                "repeated readings of one series; if they are several, give --record",
                 stacklevel=1,
             )
             return

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from magnusgen.runtime.arguments.call import require_system
+from magnusgen.runtime.arguments.dates import Calendar
 from magnusgen.runtime.arguments.signals import Signals, with_signals
 from magnusgen.runtime.arguments.values import Params
 from magnusgen.runtime.module.model import Model
@@ -84,6 +85,7 @@ class LongRunCalls:
         params: Params = None,
         rtol: float = 1e-8,
         signals: Signals = None,
+        time_unit: str | None = None,
     ) -> Steady:
         """Find the stationary law: the one that a stable system tends to from any start.
 
@@ -93,6 +95,8 @@ class LongRunCalls:
             By default they span a period, in a sweep the longest; or are one time if there is none.
         period, params, rtol, signals
             As for `floquet`.
+        time_unit : str, optional
+            As for `simulate`.
 
         Returns
         -------
@@ -113,7 +117,9 @@ class LongRunCalls:
         >>> print(mg.build(mg.System(L=-2, f=6, Q=1)).steady().mean.round(6))
         [[3.]]
         """
-        return self._long_run("steady", period, params, rtol, signals).steady(times)
+        calendar = Calendar(time_unit, times)
+        call = self._long_run("steady", period, params, rtol, calendar.signals(signals))
+        return call.steady(calendar.numbers(times, "times"))
 
     def correlation(
         self,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -17,9 +17,10 @@ from magnusgen.runtime.arguments.call import (
     require_closed_moments,
     require_linear,
 )
+from magnusgen.runtime.arguments.dates import Calendar
 from magnusgen.runtime.arguments.scalars import Seed, checked_resources, checked_seed
 from magnusgen.runtime.arguments.signals import Signals, with_signals
-from magnusgen.runtime.arguments.starts import Start, require_no_start_in_params
+from magnusgen.runtime.arguments.starts import Start, named_start
 from magnusgen.runtime.arguments.times import Schedule, checked_interval, checked_schedule
 from magnusgen.runtime.arguments.values import Params, parameter_values, require_no_sweep
 from magnusgen.runtime.drivers.warnings import warn
@@ -32,34 +33,30 @@ Law = TypeVar("Law")  # what `transition` returns
 
 
 def _checked_run(
-    model: Model, schedule: Schedule, z0: Start, cov0: object, params: Params, paths: object = None
+    model: Model,
+    schedule: Schedule,
+    z0: Start,
+    cov0: object,
+    params: Params,
+    paths: object = None,
+    samples: bool = True,
 ) -> Call:
     """Return the checked call, whose start may be named."""
-    if isinstance(z0, str) and z0 == "diffuse":
+    start = named_start(z0, cov0, params, model)
+    if start.diffuse:
         raise ValueError("z0='diffuse' needs data to settle it; give a state, or 'steady'")
-    if not (isinstance(z0, str) and z0 == "steady"):
+    if start.cov0 is cov0:
         return checked_call(model, schedule, z0, cov0, params, paths)
-    if model.flows:
+    if model.flows and not samples and start.cov0 == "steady":
         require_closed_moments(model, "z0='steady'")
-    elif model.forced:
+    elif model.flows or model.forced:
         require_linear(model, "z0='steady'")
-    if cov0 is not None:
-        raise ValueError("z0='steady' sets the starting covariance too; leave out cov0")
-    require_no_start_in_params(params, model, z0)
+    call = replace(checked_call(model, schedule, start.z0, None, params, paths), cov0=start.cov0)
     if model.grid:  # Each row of values finds its own law.
-        return replace(checked_call(model, schedule, 0, None, params, paths), cov0="steady")
+        return call
     from magnusgen.runtime.drivers.starts import started_steady
 
-    return started_steady(checked_call(model, schedule, 0, None, params, paths))
-
-
-def _checked_paths(
-    model: Model, schedule: Schedule, z0: Start, cov0: object, params: Params, paths: object
-) -> Call:
-    """Return the same for a call that samples, whose start must be Gaussian."""
-    if model.flows and isinstance(z0, str) and z0 == "steady":
-        require_linear(model, "a path from z0='steady'")
-    return _checked_run(model, schedule, z0, cov0, params, paths)
+    return started_steady(call)
 
 
 def _running(call: Call, resources: Resources) -> AbstractContextManager:
@@ -73,6 +70,19 @@ class RunCalls(ABC, Generic[Law]):
     """`simulate`, `statistics`, `moments`, `transition` and `parameters`."""
 
     _model: Model
+
+    def _scheduled(
+        self, times: Any, t0: Any, dt: Any, rtol: float, signals: Signals, time_unit: str | None
+    ) -> tuple[Model, Schedule]:
+        """Return the model with its signals, and the times of its run as numbers."""
+        if time_unit is not None:
+            calendar = Calendar(time_unit, times)
+            times = calendar.numbers(times, "times")
+            t0 = calendar.numbers(t0, "t0")
+            dt = calendar.numbers(dt, "dt")
+            signals = calendar.signals(signals)
+        model = with_signals(self._model, signals)
+        return model, checked_schedule(model, times, t0, dt, rtol)
 
     def simulate(
         self,
@@ -90,6 +100,7 @@ class RunCalls(ABC, Generic[Law]):
         progress: bool | None = None,
         executor: Pool = None,
         signals: Signals = None,
+        time_unit: str | None = None,
     ) -> Paths:
         """Sample paths, and keep them all.
 
@@ -98,7 +109,8 @@ class RunCalls(ABC, Generic[Law]):
         z0 : array_like of shape (n,) or (paths, n), dict, or "steady"
             The starting state, or one for each path. A field has (n, *grid) in place of n. A dict,
             or an object of pandas or xarray, is read by name, and for a field may hold expressions
-            in the coordinates. "steady" draws the start from the stationary law.
+            in the coordinates. "steady" draws the start from the stationary law, and in a system's
+            dict it does so for those states.
         times : array_like, shape (times,)
             The output times, in order. They are met exactly, and may repeat.
         paths : int, optional
@@ -127,6 +139,9 @@ class RunCalls(ABC, Generic[Law]):
             Where to run, in place of threads. The paths are the same.
         signals : dict, optional
             The data of each table that has only a name, as `{name: (times, values)}`.
+        time_unit : str, optional
+            The model's unit: "ms", "second", "minute", "hour", "day", "week" or "year". With it,
+            `times`, `t0` and the signals' times may be dates. The earliest of `times` is t = 0.
 
         Returns
         -------
@@ -155,9 +170,8 @@ class RunCalls(ABC, Generic[Law]):
         >>> decay.simulate([2], [0, 0.5, 1], paths=1000, seed=0).z.shape
         (1000, 3, 1)
         """
-        model = with_signals(self._model, signals)
-        schedule = checked_schedule(model, times, t0, dt, rtol)
-        call = _checked_paths(model, schedule, z0, cov0, params, paths)
+        model, schedule = self._scheduled(times, t0, dt, rtol, signals, time_unit)
+        call = _checked_run(model, schedule, z0, cov0, params, paths)
         resources = checked_resources(threads, progress, executor)
         with _running(call, resources):
             return self._simulate(call, Sampling(checked_seed(seed), resources))
@@ -178,12 +192,13 @@ class RunCalls(ABC, Generic[Law]):
         progress: bool | None = None,
         executor: Pool = None,
         signals: Signals = None,
+        time_unit: str | None = None,
     ) -> Statistics:
         """Sample the paths that `simulate` would, and keep only their moments.
 
         Parameters
         ----------
-        z0, times, seed, cov0, params, t0, dt, rtol, threads, progress, executor, signals
+        z0, times, seed, cov0, params, t0, dt, rtol, threads, progress, executor, signals, time_unit
             As for `simulate`.
         paths : int
             How many, from 2 up. Memory does not depend on it.
@@ -206,9 +221,8 @@ class RunCalls(ABC, Generic[Law]):
         >>> print(decay.statistics([2], [0, 1], paths=10**6, seed=0).std[-1].round(1))
         [0.9]
         """
-        model = with_signals(self._model, signals)
-        schedule = checked_schedule(model, times, t0, dt, rtol)
-        call = _checked_paths(model, schedule, z0, cov0, params, paths)
+        model, schedule = self._scheduled(times, t0, dt, rtol, signals, time_unit)
+        call = _checked_run(model, schedule, z0, cov0, params, paths)
         if call.count < 2:
             raise ValueError(f"statistics needs at least 2 paths, not {call.count}; raise paths")
         resources = checked_resources(threads, progress, executor)
@@ -229,12 +243,13 @@ class RunCalls(ABC, Generic[Law]):
         progress: bool | None = None,
         executor: Pool = None,
         signals: Signals = None,
+        time_unit: str | None = None,
     ) -> Moments:
         """Find the mean and the covariance, with no sampling.
 
         Parameters
         ----------
-        z0, times, cov0, params, t0, dt, rtol, threads, progress, executor, signals
+        z0, times, cov0, params, t0, dt, rtol, threads, progress, executor, signals, time_unit
             As for `simulate`. A sweep adds a leading axis, and is what an executor shares out.
 
         Returns
@@ -257,9 +272,8 @@ class RunCalls(ABC, Generic[Law]):
         >>> print(decay.moments([2], [0, 1]).mean[-1].round(4))
         [0.7358]
         """
-        model = with_signals(self._model, signals)
-        schedule = checked_schedule(model, times, t0, dt, rtol)
-        call = _checked_run(model, schedule, z0, cov0, params)
+        model, schedule = self._scheduled(times, t0, dt, rtol, signals, time_unit)
+        call = _checked_run(model, schedule, z0, cov0, params, samples=False)
         with _running(call, checked_resources(threads, progress, executor)):
             if executor is None or len(call.values) == 1:
                 return self._moments(call)._at(schedule.repeats)
@@ -276,6 +290,7 @@ class RunCalls(ABC, Generic[Law]):
         dt: float | None = None,
         rtol: float = 1e-8,
         signals: Signals = None,
+        time_unit: str | None = None,
     ) -> Law:
         """Find S, b and the covariance in z(t1) = S z(t0) + b + N(0, cov).
 
@@ -283,7 +298,7 @@ class RunCalls(ABC, Generic[Law]):
         ----------
         t0, t1 : float
             The start and the end.
-        params, dt, rtol, signals
+        params, dt, rtol, signals, time_unit
             As for `simulate`. For a system, a sweep adds a leading axis.
 
         Returns
@@ -303,8 +318,10 @@ class RunCalls(ABC, Generic[Law]):
         >>> print(mg.build(mg.System(L=-1, C=1)).transition(0, 1).S.round(4))
         [[0.3679]]
         """
-        model = with_signals(self._model, signals)
-        schedule = checked_interval(model, t0, t1, dt, rtol)
+        calendar = Calendar(time_unit, t0)
+        model = with_signals(self._model, calendar.signals(signals))
+        given = calendar.numbers(t0, "t0"), calendar.numbers(t1, "t1"), calendar.numbers(dt, "dt")
+        schedule = checked_interval(model, *given, rtol)
         warn(assumption_warning(model, "t", schedule.edges))
         return self._transition(model, schedule, parameter_values(model, params))
 

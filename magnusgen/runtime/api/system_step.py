@@ -1,14 +1,14 @@
 """A system's `step`: its checks and errors, which are the same in Python and in numba."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numba
 import numpy as np
 
 from magnusgen.errors import IntegrationError, ModelError
-from magnusgen.runtime.api.step import StepFunction
+from magnusgen.runtime.api.step import StepFunction, through_interpreter
 from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.module.routines import Routine
 from magnusgen.runtime.module.status import INDEFINITE, INVALID_NOISE, NO_BALANCE, NOT_COMPILED
@@ -113,7 +113,7 @@ def system_steps(model: Model, routine: Routine) -> tuple[StepFunction, StepFunc
     def compiled() -> "CompiledStep":
         from magnusgen.runtime.step.compiled import CompiledStep
 
-        return CompiledStep(model, routine)
+        return CompiledStep(model.without_kicks, routine)
 
     def own_p(p: Array) -> Array:
         return model.vector(p[: len(model.parameters)])
@@ -125,5 +125,10 @@ def system_steps(model: Model, routine: Routine) -> tuple[StepFunction, StepFunc
             require_continuity(model, p, t, t + h)
         return compiled().take(p, z, t, h, xi, out)
 
+    if model.kicks:  # Python finds them.
+        from magnusgen.runtime.drivers.kicked_step import step_with_kicks
+
+        kicked = partial(step_with_kicks, model, _with_checks(model, own_p, take))
+        return through_interpreter(kicked, 1), kicked
     for_numba = _with_checks(model, _own_p_in_numba(model), _take_from_numba(compiled))
     return for_numba, _with_checks(model, own_p, take)

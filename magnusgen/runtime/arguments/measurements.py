@@ -4,12 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from magnusgen.errors import ModelError
 from magnusgen.labelled import is_table, name_of
 from magnusgen.parameters import real_array, with_masks
+from magnusgen.runtime.arguments.call import require_system
 from magnusgen.runtime.arguments.scalars import checked_number, checked_sequence
 from magnusgen.runtime.arguments.times import require_tables_cover
 from magnusgen.runtime.module.model import Model
@@ -29,8 +31,23 @@ class Measurements:
     spacing: float | None  # of the times, if it is even to their rounding
     columns: list[Array]  # one for each output, with NaN where a value is missing
     errors: list[Array]  # the standard errors of `columns`, if any were given
+    # If these are several records, one after another: each one's first row, and when it starts.
+    firsts: Array | None = None
+    starts: Array | None = None
 
-    def y(self, rows: slice = slice(None)) -> Array:
+    @property
+    def span(self) -> float:
+        """The time from the start to the last row; of several records, the longest."""
+        if self.firsts is None:
+            return self.times.item(-1) - self.start
+        return float((self.times[np.roll(self.firsts, -1) - 1] - self.starts).max())
+
+    def take(self, rows: Array | slice, start: float) -> "Measurements":
+        """Return these rows, as one record."""
+        columns, errors = ([x[rows] for x in each] for each in (self.columns, self.errors))
+        return Measurements(self.times[rows], start, None, columns, errors)
+
+    def y(self, rows: Array | slice = slice(None)) -> Array:
         """Return these rows of the data, with a column for each output."""
         return _side_by_side(self.columns, rows)
 
@@ -51,14 +68,14 @@ class Measurements:
             errors=[x.copy() for x in self.errors],
         )
 
-    def variances(self, rows: slice = slice(None)) -> Array | None:
+    def variances(self, rows: Array | slice = slice(None)) -> Array | None:
         """Return the squares of their standard errors, or None if none were given."""
         if not self.errors:
             return None
         return np.fmax(_side_by_side(self.errors, rows) ** 2, 0.0)  # which takes NaN as 0
 
 
-def _side_by_side(columns: list[Array], rows: slice) -> Array:
+def _side_by_side(columns: list[Array], rows: Array | slice) -> Array:
     """Return these rows of the columns as one array of floats, sooner than `numpy.stack` would."""
     table = np.empty((len(columns[0][rows]), len(columns)))
     for j, column in enumerate(columns):
@@ -154,7 +171,7 @@ def _checked_spacing(times: Array) -> float | None:
             i = rows.start + int((lengths < 0).argmax())
             raise ValueError(
                 f"times must not decrease, but times[{i + 1}] = {times[i + 1]} follows "
-                f"{times[i]}; sort the rows by time"
+                f"{times[i]}; sort the rows by time, or label their runs with record="
             )
         is_even = is_even and step - shortest <= rounding and lengths.max() - step <= rounding
     return step if is_even else None
@@ -192,15 +209,44 @@ def _uncopied_times(times: Any) -> Array:
     return checked_sequence(times, "times")
 
 
-def checked_measurements(model: Model, times: Any, y: Any, yerr: Any, t0: object) -> Measurements:
-    """Return the data of a call, with a column for each of the model's outputs."""
+def unordered_measurements(model: Model, times: Any, y: Any, yerr: Any) -> Measurements:
+    """Return the data of a call, with a column for each output. The times' order is unchecked."""
     times = _uncopied_times(times)
-    start = times.item(0) if t0 is None else checked_number(t0, "t0")
-    if start > times.item(0):
-        raise ValueError(f"t0 = {start} is after times[0] = {times[0]}; drop the earlier rows")
     columns = _columns(y, model, len(times), "y")
     errors = [] if yerr is None else _columns(yerr, model, len(times), "yerr")
-    data = Measurements(times, start, _checked_spacing(times), columns, errors)
-    require_tables_cover(model, start, times.item(-1))
+    data = Measurements(times, times.item(0), None, columns, errors)
     _require_usable_values(data, model.outputs)
     return data
+
+
+def checked_measurements(model: Model, times: Any, y: Any, yerr: Any, t0: object) -> Measurements:
+    """Return the data of one record."""
+    data = unordered_measurements(model, times, y, yerr)
+    times = data.times
+    start = data.start if t0 is None else checked_number(t0, "t0")
+    if start > data.start:
+        raise ValueError(f"t0 = {start} is after times[0] = {times[0]}; drop the earlier rows")
+    data = Measurements(times, start, _checked_spacing(times), data.columns, data.errors)
+    require_tables_cover(model, start, times.item(-1))
+    return data
+
+
+class DataArguments(NamedTuple):
+    """What all the calls that take data are given, with numbers in place of any dates."""
+
+    z0: Any
+    times: Any
+    y: Any
+    cov0: Any
+    yerr: Any
+    t0: Any
+    params: Any
+    rtol: float
+    signals: Any
+
+
+def require_outputs(model: Model, caller: str) -> None:
+    """Refuse a model that has no likelihood."""
+    require_system(model, caller)
+    if not model.outputs:
+        raise ModelError(f"{caller} needs to know what is measured; give the System outputs=")

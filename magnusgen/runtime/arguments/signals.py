@@ -53,7 +53,8 @@ def with_signals(model: Model, signals: Signals) -> Model:
         pieces = _interpolant(signal, given)
         p[signal.slot] = -len(p)
         p = np.concatenate([p, pieces.stored()])
-        spans[signal.name] = signal.name, pieces.knots.item(0), pieces.knots.item(-1)
+        if signal.kind != "impulse":
+            spans[signal.name] = signal.name, pieces.knots.item(0), pieces.knots.item(-1)
 
     def with_spans(tables: Sequence[TableSpan]) -> list[TableSpan]:
         # Until its data come, a signal's span has no length.

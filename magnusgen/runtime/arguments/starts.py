@@ -1,20 +1,22 @@
 """Checks on where a run starts: `z0` and `cov0`."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from magnusgen.labelled import by_name, name_of
 from magnusgen.parameters import mended_covariance, real_array
+from magnusgen.runtime.arguments.values import by_record
 from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.native.arrays import Array, writable
 
 Start = ArrayLike | Mapping[Any, ArrayLike]
 
-# A matrix, or for a field the covariances of the held modes; or the name of a law.
-StartCovariance = Array | Literal["C", "steady"] | None
+# A matrix, or for a field the covariances of the held modes; or the name of a law; or the numbers
+# of the only states that start in their steady law.
+StartCovariance = Array | Literal["C", "steady"] | tuple[int, ...] | None
 
 _ROUNDING = 1e-9  # A covariance may be this far from symmetric and semidefinite, in its own units.
 
@@ -55,21 +57,54 @@ def take_starts_from_params(start: Array, params: Any, model: Model) -> tuple[Ar
         return start, params
     if not any(name_of(x) in model.states for x in params):
         return start, params
-    rest = {name_of(key): x for key, x in params.items()}
+    records = next((list(x) for x in params.values() if isinstance(x, Mapping)), [])
+    rest = {
+        name_of(key): by_record(x, records, repr(name_of(key))) if isinstance(x, Mapping) else x
+        for key, x in params.items()
+    }
     columns = [
         real_array(rest.pop(state, start[..., i]), state) for i, state in enumerate(model.states)
     ]
     return np.stack(np.broadcast_arrays(*columns), -1), rest
 
 
-def require_no_start_in_params(params: Any, model: Model, law: str) -> None:
-    """Refuse a state's value in `params` beside a start that is named, which would drop it."""
-    for name in map(name_of, params) if isinstance(params, Mapping) else ():
-        if name in model.states:
+class NamedStart(NamedTuple):
+    """A start whose states may be "steady" or "diffuse". Those have 0 in `z0`."""
+
+    z0: Any
+    cov0: Any
+    diffuse: tuple[int, ...]
+
+
+def named_start(z0: Any, cov0: Any, params: Any, model: Model) -> NamedStart:
+    """Take the names of laws out of `z0`, which gives one for all states or one for each."""
+    if isinstance(z0, str):
+        entries = [z0] * max(model.n, 1)
+    elif isinstance(z0, Mapping) and not model.grid:
+        entries = by_name(z0, model.states, "z0")
+    else:
+        entries = list(z0) if isinstance(z0, list | tuple) and len(z0) == model.n else []
+    laws = {i: x for i, x in enumerate(entries) if isinstance(x, str)}
+    if not laws:
+        return NamedStart(z0, cov0, ())
+    in_params = set(map(name_of, params)) if isinstance(params, Mapping) else set()
+    for i, law in laws.items():
+        if law not in ("steady", "diffuse"):
+            raise ValueError(f"z0 must be a state, 'steady' or 'diffuse', not {law!r}")
+        if cov0 is not None:
+            raise ValueError(f"z0={law!r} sets the starting covariance too; leave out cov0")
+        if model.states and model.states[i] in in_params:
             raise ValueError(
-                f"params gives the start of {name!r}, and z0={law!r} sets it too; "
+                f"params gives the start of {model.states[i]!r}, and z0={law!r} sets it too; "
                 "leave it out of params, or give a state as z0"
             )
+    steady = tuple(i for i, law in laws.items() if law == "steady")
+    numbers = {name: 0 if i in laws else entries[i] for i, name in enumerate(model.states)}
+    return NamedStart(
+        0 if len(laws) == len(entries) else numbers,
+        "steady" if len(steady) == len(entries) else steady or None,
+        tuple(i for i in laws if i not in steady),
+    )
 
 
 def checked_cov0(cov0: object, model: Model) -> StartCovariance:

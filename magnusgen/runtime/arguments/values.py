@@ -1,6 +1,6 @@
 """Checks on the parameters' values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,14 @@ def _by_parameter(name: str, value: object, known: Mapping[str, int]) -> dict[st
     return {entry: array.T[index[::-1]] for entry, index in entries.items()}
 
 
+def by_record(given: Mapping, labels: Sequence, label: str) -> list:
+    """Return each record's entry of a dict."""
+    for name in labels:
+        if name not in given:
+            raise ValueError(f"{label} lacks the record {name!r}; it has {list(given)!r:.80}")
+    return [given[name] for name in labels]
+
+
 def parameter_values(model: Model, given: Params) -> Array:
     """Return every parameter's value: a vector, or a row for each value if any is swept."""
     defaults = model.defaults[: len(model.parameters)]
@@ -54,7 +62,13 @@ def parameter_values(model: Model, given: Params) -> Array:
     columns = model.parameter_columns
     row = defaults.copy()
     chosen: dict[str, Array] = {}
+    records: list = []
     for key, value in given.items():
+        if name_of(key) in model.states and not model.grid:
+            continue  # A fit leaves a state's start here, and this call has no use for it.
+        if isinstance(value, Mapping):  # A value for each record is a sweep over them.
+            records = records or list(value)
+            value = by_record(value, records, f"parameter {name_of(key)!r}")
         for name, entry in _by_parameter(name_of(key), value, columns).items():
             parameter = model.parameters[columns[name]]
             if name not in chosen and parameter.allows_number(entry):

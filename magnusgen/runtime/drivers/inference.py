@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from magnusgen.errors import ModelError
 from magnusgen.runtime.arguments.assumptions import assumption_warning
-from magnusgen.runtime.arguments.call import checked_call, require_system
-from magnusgen.runtime.arguments.measurements import checked_measurements
+from magnusgen.runtime.arguments.call import checked_call
+from magnusgen.runtime.arguments.measurements import (
+    DataArguments,
+    Measurements,
+    checked_measurements,
+)
+from magnusgen.runtime.arguments.records import require_no_records
 from magnusgen.runtime.arguments.scalars import (
     Seed,
     checked_integer,
@@ -17,16 +21,16 @@ from magnusgen.runtime.arguments.scalars import (
     checked_seed,
     checked_sequence,
 )
-from magnusgen.runtime.arguments.starts import Start, require_no_start_in_params
+from magnusgen.runtime.arguments.signals import with_signals
+from magnusgen.runtime.arguments.starts import named_start
 from magnusgen.runtime.arguments.times import Schedule, require_tables_cover
 from magnusgen.runtime.arguments.values import Params, require_no_sweep
+from magnusgen.runtime.drivers.fitting import best_fit
 from magnusgen.runtime.drivers.warnings import warn
-from magnusgen.runtime.laws.kalman.amplitudes import amplitude_warning
 from magnusgen.runtime.laws.kalman.filtering import FilterProblem, run_filter
-from magnusgen.runtime.laws.kalman.likelihood import Likelihood, total_loglike
-from magnusgen.runtime.laws.kalman.observations import observation_equation
+from magnusgen.runtime.laws.kalman.likelihood import total_loglike
+from magnusgen.runtime.laws.kalman.observations import output_law
 from magnusgen.runtime.laws.kalman.recursion import FilterOutput
-from magnusgen.runtime.laws.kalman.search import maximise
 from magnusgen.runtime.laws.kalman.smoothing import (
     before_first_reading,
     draw_from_chain,
@@ -35,15 +39,12 @@ from magnusgen.runtime.laws.kalman.smoothing import (
 from magnusgen.runtime.laws.kalman.states import law_of
 from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.native.arrays import Array
+from magnusgen.runtime.plan.kicks import early_kick_warning
 from magnusgen.runtime.resources.memory import require_matrices, require_memory
-from magnusgen.runtime.resources.progress import progress_bar
 from magnusgen.runtime.results.fits import Filtered, Fit, OutputComparison, Smoothed
 from magnusgen.runtime.results.labels import Labels
 from magnusgen.runtime.results.runs import standard_deviations
 from magnusgen.runtime.transitions.report import Report
-
-# Differences must not see the transitions' errors, which jump when their steps change.
-_FIT_RTOL = 1e-11
 
 # About as many n×n matrices are held for each time: by the filter, and by the smoother.
 _FILTER_MATRICES = 6
@@ -68,45 +69,36 @@ class Inference:
     is_sweep: bool
 
     @classmethod
-    def checked(
-        cls,
-        model: Model,
-        caller: str,
-        z0: Start,
-        times: ArrayLike,
-        y: Any,
-        cov0: ArrayLike | None,
-        yerr: Any,
-        t0: float | None,
-        params: Params,
-        rtol: float,
+    def started(
+        cls, model: Model, data: Measurements, z0: Any, cov0: Any, params: Params, rtol: float
     ) -> "Inference":
-        """Check the arguments that all these calls have."""
-        require_system(model, caller)
-        if not model.outputs:
-            raise ModelError(f"{caller} needs to know what is measured; give the System outputs=")
-        law = z0 if isinstance(z0, str) else None
-        if law not in (None, "steady", "diffuse"):
-            raise ValueError(f"z0 must be a state, 'steady' or 'diffuse', not {law!r}")
-        if law and cov0 is not None:
-            raise ValueError(f"z0={law!r} sets the starting covariance too; leave out cov0")
-        if law:
-            require_no_start_in_params(params, model, law)
-        data = checked_measurements(model, times, y, yerr, t0)
+        """Check the start and the parameters that go with these data."""
+        start = named_start(z0, cov0, params, model)
         ends = np.array([data.start, data.times[-1]])
         schedule = Schedule(ends, ends, None, checked_rtol(rtol))
-        call = checked_call(model, schedule, 0 if law else z0, cov0, params)
-        warn(assumption_warning(model, "t", ends))
+        call = checked_call(model, schedule, start.z0, cov0, params)
         problem = FilterProblem(
             model,
             data,
             call.values.repeat(call.count // len(call.values), 0),
             call.z0.repeat(call.count // len(call.z0), 0),
-            "steady" if law == "steady" else call.cov0,
-            law == "diffuse",
+            call.cov0 if start.cov0 is cov0 else start.cov0,
+            start.diffuse,
             schedule.rtol,
         )
         return cls(problem, call.batched)
+
+    @classmethod
+    def checked(cls, model: Model, given: DataArguments) -> "Inference":
+        """Check the arguments of a call with one record."""
+        require_no_records(params=given.params, signals=given.signals, z0=given.z0)
+        model = with_signals(model, given.signals)
+        data = checked_measurements(model, given.times, given.y, given.yerr, given.t0)
+        call = cls.started(model, data, given.z0, given.cov0, given.params, given.rtol)
+        if model.assumptions or model.kicks:
+            ends = np.array([data.start, data.times[-1]])
+            warn(assumption_warning(model, "t", ends), early_kick_warning(model, data.start))
+        return call
 
     def loglike(self) -> float | Array:
         """Return the log-likelihood."""
@@ -137,16 +129,10 @@ class Inference:
         problem = self.problem
         model = problem.model
         rows = slice(None) if self.is_sweep else 0
-        gains, offset, _ = observation_equation(model, problem.values, t)
-        output_mean = np.einsum("...ij,...j->...i", gains, mean) + offset
-        finite_cov = np.where(np.isinf(cov), 0, cov)
-        output_variance = np.einsum("...ij,...jk,...ik->...i", gains, finite_cov, gains)
+        output_mean, output_std = (x[rows] for x in output_law(model, problem.values, t, mean, cov))
+        data = problem.data
         comparison = OutputComparison(
-            tuple(model.outputs),
-            problem.data.times.copy(),
-            problem.data.y(),
-            output_mean[rows],
-            np.sqrt(np.abs(output_variance))[rows],
+            tuple(model.outputs), data.times.copy(), data.y(), output_mean, output_std
         )
         return {
             "labels": Labels.of(model, problem.values, found.report),
@@ -174,13 +160,13 @@ class Inference:
         t = data.times.copy() if at is None else checked_sequence(at, "at")
         ordered, index = np.unique(t, return_inverse=True)
         start = min(data.start, ordered.item(0))
-        if start < data.start and not (problem.diffuse or problem.starts_steady):
+        if start < data.start and not (problem.is_all_diffuse or problem.starts_steady):
             raise ValueError(
                 f"at holds {start:g}, before the start {data.start:g}; give an earlier t0"
             )
         require_tables_cover(problem.model, start, ordered.item(-1))
         found = self._filter_pass(with_states=False)
-        begin = problem.t0 if problem.diffuse else start
+        begin = problem.t0 if problem.is_all_diffuse else start
         early = np.count_nonzero(ordered < begin)
         law = smoothed_law(problem, np.append(begin, ordered[early:]))
         mean = law.mean[:, 1:]
@@ -207,21 +193,8 @@ class Inference:
             draw_from_chain(back, z_back)
         return replace(result, z=np.hstack([z_back[:, :0:-1], z[:, 1:]])[:, index], seed=seed)
 
-    def fit(self, free: object, progress: bool | None) -> Fit:
+    def fit(self, free: object, bounds: object, progress: bool | None) -> Fit:
         """Return the likeliest parameters."""
-        problem = self.problem
         require_no_sweep(self.is_sweep, "fit")
-        if all(np.isnan(column).all() for column in problem.data.columns):
-            raise ValueError("y holds nothing but NaN, so there is nothing to fit; check the data")
-        likelihood = Likelihood.of(replace(problem, rtol=min(problem.rtol, _FIT_RTOL)), free)
-        with progress_bar(None, progress, "step") as tick:
-            optimum = maximise(likelihood, tick)
-        best = likelihood.at(optimum.point[None])
-        loglike, report = total_loglike(best)
-        warn(amplitude_warning(likelihood), *optimum.warnings, report.warning)
-        labels = Labels.of(problem.model, best.values, report)
-        estimates = likelihood.natural(optimum.point).tolist()
-        labels.params.update(zip(likelihood.names, estimates, strict=True))
-        names = tuple(likelihood.names)
-        smooth = Inference(replace(best, data=best.data.copied()), is_sweep=False).smooth
-        return Fit(labels, names, optimum.cov, loglike.item(), optimum.converged, smooth)
+        problem = replace(self.problem, data=self.problem.data.copied())
+        return best_fit(problem, free, bounds, progress, lambda best: Inference(best, False).smooth)

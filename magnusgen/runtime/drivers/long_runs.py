@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from magnusgen.runtime.arguments.call import require_closed_moments, require_linear
 from magnusgen.runtime.arguments.scalars import checked_number, checked_rtol, checked_sequence
 from magnusgen.runtime.arguments.values import Params, parameter_values
+from magnusgen.runtime.drivers.outputs import output_moments
 from magnusgen.runtime.drivers.warnings import warn
+from magnusgen.runtime.laws.kalman.observations import output_spectra
 from magnusgen.runtime.laws.multiplicative import mean_square_stability, stationary_moments
 from magnusgen.runtime.laws.stationary.correlations import lagged_covariances
 from magnusgen.runtime.laws.stationary.cycles import find_cycle, shortest_cycle
@@ -119,13 +121,15 @@ class LongRun:
             law = stationary_moments(self._model, self._cycle, t)
         else:
             law = stationary_law_at(self._cycle, t)
+        mean = self._unbatched(law.mean)
         cov = self._unbatched(law.cov)
         return Steady(
             **self._common(law.report),
             t=t,
-            mean=self._unbatched(law.mean),
+            mean=mean,
             std=standard_deviations(cov),
             _second=cov,
+            _outputs=output_moments(self._model, self._cycle.values, t, mean, cov),
         )
 
     def correlation(self, lags: ArrayLike, t: float | None) -> Correlation:
@@ -139,4 +143,10 @@ class LongRun:
         """Return the spectrum."""
         f = checked_frequencies(self._sequence(f, "f"))
         density, report = spectral_density(shortest_cycle(self._cycle, DRIFT_AND_NOISE), f)
-        return Spectrum(**self._common(report), f=f, density=self._unbatched(density))
+        spectra = (
+            output_spectra(self._model, self._cycle.values, density) if self._model.outputs else {}
+        )
+        outputs = {name: self._unbatched(spectra.get(name)) for name in self._model.outputs}
+        return Spectrum(
+            **self._common(report), f=f, density=self._unbatched(density), _outputs=outputs
+        )

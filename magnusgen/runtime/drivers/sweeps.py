@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from magnusgen.runtime.arguments.call import Call
+from magnusgen.runtime.drivers.outputs import output_moments
 from magnusgen.runtime.drivers.warnings import collecting_warnings, warn
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.resources.limits import Pool
@@ -36,10 +37,14 @@ def moments_on_executor(find: Callable[[Call], Moments], call: Call, executor: P
     results, messages = zip(*outcomes, strict=True)
     warn(*next(filter(None, messages), ()))
     kernels = frozenset(name for result in results for name in result.kernels)
+    times = call.schedule.times
+    mean = np.concatenate([result.mean for result in results])
+    second = np.concatenate([result._second for result in results])
     return Moments(
         Labels.of(call.model, call.values, Report(kernels)),
-        call.schedule.times,
-        np.concatenate([result.mean for result in results]),
+        times,
+        mean,
         np.concatenate([result.std for result in results]),
-        np.concatenate([result._second for result in results]),
+        second,
+        _outputs=output_moments(call.model, call.values, times, mean, second),
     )

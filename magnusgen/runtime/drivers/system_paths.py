@@ -6,6 +6,7 @@ import numpy as np
 
 from magnusgen.runtime.arguments.assumptions import assumption_warning
 from magnusgen.runtime.arguments.call import Call, Sampling
+from magnusgen.runtime.drivers.outputs import output_moments
 from magnusgen.runtime.drivers.warnings import warn
 from magnusgen.runtime.laws.kalman.observations import sampled_outputs
 from magnusgen.runtime.module.model import Model
@@ -63,14 +64,19 @@ def system_statistics(call: Call, sampling: Sampling) -> Statistics:
         )
         for i, name in enumerate(model.observables)
     }
+    mean = shift.z[0] + offset
+    outputs = None  # in a sweep, where each path has its own gains
+    if len(call.values) == 1:
+        outputs = output_moments(model, call.values, call.schedule.times, mean, cov, count)
     return Statistics(
         Labels.of(model, call.values, report),
         call.schedule.times,
-        shift.z[0] + offset,
+        mean,
         standard_deviations(cov),
         cov,
         count,
         sampling.seed,
         observables,
         sums.survivors / count if model.barriers else None,
+        _outputs=outputs,
     )._at(call.schedule.repeats)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from magnusgen.errors import IntegrationError
+from magnusgen.errors import IntegrationError, ModelError
 from magnusgen.runtime.laws.stationary.cycles import Cycle
 from magnusgen.runtime.laws.stationary.floquet import Stability, stability
 from magnusgen.runtime.laws.stationary.law import StationaryLaw, stationary_law_at
@@ -70,6 +70,11 @@ def variance_warning(
 
 def stationary_moments(model: Model, cycle: Cycle, times: Array) -> StationaryLaw:
     """Return the settled moments at those times, given the cycle of the moments' system."""
+    if model.kicks:
+        raise ModelError(
+            "a steady law cannot be found for kicks beside multiplicative noise; "
+            "follow it with moments"
+        )
     try:
         law = stationary_law_at(cycle, times)
     except IntegrationError as error:
@@ -81,6 +86,8 @@ def stationary_moments(model: Model, cycle: Cycle, times: Array) -> StationaryLa
 
 def mean_square_stability(model: Model, cycle: Cycle, t0: float) -> tuple[Stability, Array]:
     """Return the mean's exponents with whether ⟨z zᵀ⟩ stays bounded, and how fast that grows."""
-    of_mean, of_squares = (stability(replace(cycle, block=x), t0) for x in _blocks(model))
+    of_mean, of_squares = (
+        stability(replace(cycle, block=range(x.start, x.stop)), t0) for x in _blocks(model)
+    )
     found = of_mean._replace(stable=of_squares.stable, report=of_mean.report | of_squares.report)
     return found, of_squares.exponents[:, 0].real.copy()

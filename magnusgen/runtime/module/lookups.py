@@ -68,6 +68,14 @@ def table(p: Array, at: int, derivative: int, x: float) -> float:
     return value
 
 
+def impulses(p: Array, at: int) -> tuple[Array, Array]:
+    """Return the times and the amounts of the table of kicks at p[at]."""
+    at = at if p[at] >= 0 else int(-p[at])
+    count = int(p[at])
+    times, amounts = p[at + _HEADER :][: 2 * count].reshape(2, count)
+    return times, amounts
+
+
 @kernel
 def scatter(out: Array, factor: float, p: Array, at: int, count: int) -> None:
     """Add a multiple of the matrix stored at p[at] as `count` triples (row, column, value)."""

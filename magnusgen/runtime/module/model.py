@@ -66,6 +66,9 @@ class Model:
     continuous: Sequence[str] = ()  # where each expression that must not jump comes from
     continuity_features: Mapping[str, int] = field(default_factory=dict)  # the features of those
 
+    kicks: Sequence[tuple[str, int]] = ()  # each one's kind, and where p has its table
+    constant_between_kicks: bool = False
+
     # The fixed step.
     method: str = "magnus"
     terms: int = 2  # of Magnus's series
@@ -110,6 +113,7 @@ class Model:
     # What is measured.
     outputs: Sequence[str] = ()
     constant_outputs: bool = False  # whether they and R are the same at all times
+    varying_gains: Sequence[int] | None = None  # if not, those whose H varies; by default, all
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out `record`, whose addresses mean nothing in another process."""
@@ -192,17 +196,35 @@ class Model:
         """Likewise with `continuity_features`."""
         return self._with_features("continuity_features")
 
+    def _variant(self, label: str, **changes: Any) -> "Model":
+        """Return a changed model, which keeps its compiled code when other signals are given."""
+        variant = replace(self, **changes)
+        linked = self.traced_addresses.setdefault(label, (variant.record, {}))
+        vars(variant).update(record=linked[0], traced_addresses=linked[1])
+        return variant
+
+    @cached_property
+    def without_kicks(self) -> "Model":
+        """The model between its kicks, which is what kernels see."""
+        if not self.kicks:
+            return self
+        return self._variant("without kicks", kicks=(), constant=self.constant_between_kicks)
+
     @cached_property
     def without_forcing(self) -> "Model":
         """The model of the fluctuations about the mean, which f does not touch."""
+        if self.kicks:
+            return self.without_kicks.without_forcing
         if self.constant:
             return self
         if self.drift_features is None:
-            return replace(self, ignores_forcing=True)
+            return self._variant("unforced", ignores_forcing=True)
         routines = [each for each in self.routines if each.name != "features"]
         if self.drift_features:
             routines.append(self.routine["drift_features"].renamed("features"))
-        return replace(self, ignores_forcing=True, routines=routines, features=self.drift_features)
+        return self._variant(
+            "unforced", ignores_forcing=True, routines=routines, features=self.drift_features
+        )
 
     def _with_features(self, name: str) -> "Model":
         if name not in self.routine:
@@ -308,7 +330,7 @@ class Model:
         )
 
     @cached_property
-    def traced_addresses(self) -> dict[object, int]:
+    def traced_addresses(self) -> dict[object, Any]:
         """The addresses of traced kernels that Python picks, kept so that it asks only once."""
         return {}
 

@@ -17,6 +17,7 @@ _ARGUMENTS = {
     "coefficients": (float, Vector, Matrix, Vector),
     "noise": (float, Vector, Matrix),
     "noise_rate": (float, Vector, Matrix),
+    "kicks": (float, Vector, Matrix),
     "projection": (float, Vector, Matrix),
     "features": (float, Vector, Vector),
     "continuous": (float, Vector, Vector),

@@ -1,5 +1,6 @@
 """The steps that paths take, as intervals of equal ones, so that a billion take no room."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from magnusgen.runtime.module.status import TOO_MANY_STEPS
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.linalg import EPS
 from magnusgen.runtime.plan.intervals import step_counts
+from magnusgen.runtime.plan.kicks import kicks_of_run
 from magnusgen.runtime.plan.piece_lists import MAX_PIECES, pieces_in_chunks
 from magnusgen.runtime.plan.pieces import SMOOTH
 
 _SHORTEST_STEP_IN_FLOATS = 64  # spacings of time; a shorter step's length is mostly rounding
+_KICK_STEP = 1e-9  # of dt
 
 
 class Mesh(NamedTuple):
@@ -48,6 +51,9 @@ def make_mesh(model: Model, schedule: Schedule, values: Array) -> Mesh:
     count = len(schedule.times)
     if not model.stepwise:
         return Mesh(edges, np.arange(len(edges)), np.arange(count - len(edges), count))
+    if model.kicks:
+        edges = _around_kicks(model, schedule, values)
+        schedule = replace(schedule, edges=edges)
     if model.steps_per_piece:
         edges, counts = _refined(model, schedule, values)
     else:
@@ -55,6 +61,15 @@ def make_mesh(model: Model, schedule: Schedule, values: Array) -> Mesh:
     outputs = np.full(len(edges), -1)
     outputs[np.searchsorted(edges, schedule.times)] = np.arange(count)
     return Mesh(edges, np.append(0, np.cumsum(counts)), outputs)
+
+
+def _around_kicks(model: Model, schedule: Schedule, values: Array) -> Array:
+    """Return the edges with a tiny step for each kick, so that no force acts across its jump."""
+    edges = schedule.edges
+    times = kicks_of_run(model, values, edges).times
+    shortest = _SHORTEST_STEP_IN_FLOATS * EPS * np.abs(times)
+    ends = times + np.maximum(shortest, _KICK_STEP * (schedule.dt or 0))
+    return np.union1d(edges, np.append(times, np.minimum(ends, edges[-1])))
 
 
 def _unresolved_pieces(model: Model, schedule: Schedule, values: Array) -> Array:

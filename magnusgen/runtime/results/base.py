@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from magnusgen.extras import optional
-from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.results.labels import Labels
 from magnusgen.runtime.results.plots import plain_text
 from magnusgen.runtime.results.storage import Storable
@@ -22,7 +21,7 @@ class Result(Storable, ABC):
     labels: Labels
 
     @property
-    def params(self) -> dict[str, float | Array]:
+    def params(self) -> dict[str, Any]:
         """The parameter values of the run, by name. A swept one is an array."""
         return self.labels.params
 

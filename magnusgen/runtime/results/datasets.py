@@ -8,6 +8,7 @@ import numpy as np
 
 from magnusgen import __version__
 from magnusgen.extras import optional
+from magnusgen.labelled import estimate_name
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.results.labels import Labels
 
@@ -84,9 +85,10 @@ def dataset(labels: Labels, axis: dict[str, Array], contents: Contents) -> "Data
     coords |= {name: x for name, x in further.items() if name in used}
     for name, variable in contents.named.items():
         data[_unused(name, {*data, *coords, *lead})] = variable
-    for name, value in labels.params.items():
-        swept = (lead or ["path"], value) if np.ndim(value) else value
-        coords[_unused(name, {*data, *coords, *_OWN})] = swept
+    for name, given in labels.params.items():
+        for record, value in given.items() if isinstance(given, dict) else [(None, given)]:
+            swept = (lead or ["path"], value) if np.ndim(value) else value
+            coords[_unused(estimate_name(name, record), {*data, *coords, *_OWN})] = swept
     # The classic format has no integers of 64 bits.
     counts = {name: x if x < 2**31 else str(x) for name, x in contents.attributes.items()}
     attributes = {"model": labels.name, "magnusgen": __version__, **counts}

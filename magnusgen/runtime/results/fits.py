@@ -1,17 +1,19 @@
 """What the calls that take data return."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from magnusgen.labelled import estimate_name
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.results.base import Result
 from magnusgen.runtime.results.datasets import Contents, Variable, dataset
-from magnusgen.runtime.results.plots import plain_text
-from magnusgen.runtime.results.runs import Moments
+from magnusgen.runtime.results.plots import TimeSeries, draw_system, plain_text
+from magnusgen.runtime.results.runs import Estimate, Moments
 from magnusgen.runtime.results.storage import Storable
 
 if TYPE_CHECKING:
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_VECTOR_POINTS = 5000  # More are drawn as an image, which keeps a saved figure small.
+_MOST_IN_A_LEGEND = 12
+NORMAL_95 = 1.959963984540054  # standard errors to each side, in a confidence interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class OutputComparison(Storable):
     y: Array
     mean: Array
     std: Array
+    record: Array | None = None  # the label of each row of y
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +51,8 @@ class Filtered(Moments):
     residuals : ndarray, shape (times, outputs)
         The errors of the predictions from earlier data, in standard deviations. They are NaN where
         a value is missing, or only serves to fix a diffuse start.
+    record : ndarray of shape (times,), or None
+        With records, the label of each row.
 
     Examples
     --------
@@ -59,24 +66,61 @@ class Filtered(Moments):
     loglike: float | Array
     residuals: Array
     _compared: OutputComparison
+    record: Array | None = field(default=None, kw_only=True)
+
+    @property
+    def outputs(self) -> dict[str, Estimate]:
+        """Each output's mean and standard deviation, without its error of measurement."""
+        names, mean, std = self._compared.names, self._compared.mean, self._compared.std
+        exact = np.zeros(mean.shape[:-1])
+        return {name: Estimate(mean[..., j], std[..., j], exact) for j, name in enumerate(names)}
+
+    def _by_record(self) -> Iterator[tuple[Any, Array, Array]]:
+        """Yield each record's label, its rows of the data, and its own rows by time."""
+        of_data = self._compared.record
+        if of_data is None or self.record is None:
+            yield None, np.arange(len(self._compared.t)), np.argsort(self.t, kind="stable")
+            return
+        for label in dict.fromkeys(of_data):
+            own = np.flatnonzero(self.record == label)
+            yield (
+                label,
+                np.flatnonzero(of_data == label),
+                own[np.argsort(self.t[own], kind="stable")],
+            )
+
+    def _draw_states(self, ax: "Axes", **options: Any) -> None:
+        for _, _, rows in self._by_record():
+            own = rows if self.record is not None else slice(None)
+            series = TimeSeries(
+                self.labels, self.t[own], self.mean[..., own, :], self.std[..., own, :]
+            )
+            if self.record is not None:
+                ax.set_prop_cycle(None)
+            draw_system(series, ax, **options)
+        if self.record is not None:  # Each state has one colour, and is listed once.
+            handles, names = ax.get_legend_handles_labels()
+            once = dict(zip(names, handles, strict=True))
+            ax.legend(once.values(), once.keys())
 
     def _draw(self, ax: "Axes", *, residuals: bool = False, **options: Any) -> None:
         """Draw the data and the outputs' band; or with `states`, those; or else the residuals."""
         if options:
-            return super()._draw(ax, **options)
+            return self._draw_states(ax, **options)
         outputs = self._compared
         first = (0,) * (self.mean.ndim - 2)  # of a sweep
-        order = np.argsort(self.t, kind="stable")
         dots: dict[str, Any] = {"markersize": 3, "alpha": 0.6, "zorder": 1}
         dots["rasterized"] = len(outputs.y) > _MOST_VECTOR_POINTS
-        for j, name in enumerate(outputs.names):
-            points = self.residuals[first][:, j] if residuals else outputs.y[:, j]
-            colour = ax.plot(outputs.t, points, ".", label=plain_text(name), **dots)[0].get_color()
+        curves = list(itertools.product(self._by_record(), enumerate(outputs.names)))
+        for k, ((record, data, rows), (j, name)) in enumerate(curves):
+            points = self.residuals[first][data, j] if residuals else outputs.y[data, j]
+            shown = plain_text(estimate_name(name, record)) if k < _MOST_IN_A_LEGEND else None
+            colour = ax.plot(outputs.t[data], points, ".", label=shown, **dots)[0].get_color()
             if not residuals:
-                t = self.t[order]
-                mean = outputs.mean[first][order, j]
-                band = 2 * outputs.std[first][order, j]
-                ax.plot(t, mean, color="black" if len(outputs.names) == 1 else colour, lw=0.8)
+                t = self.t[rows]
+                mean = outputs.mean[first][rows, j]
+                band = 2 * outputs.std[first][rows, j]
+                ax.plot(t, mean, color="black" if len(curves) == 1 else colour, lw=0.8)
                 ax.fill_between(t, mean - band, mean + band, color=colour, alpha=0.25, lw=0)
         if residuals:
             ax.axhspan(-2, 2, color="grey", alpha=0.15, linewidth=0)
@@ -91,6 +135,8 @@ class Filtered(Moments):
         if not np.array_equal(outputs.t, self.t):
             axis = "data_t"
             contents.others[axis] = [axis], outputs.t
+        if self.record is not None:
+            contents.others["record"] = ["t"], self.record.astype(str)
         contents.others.update(
             output=(["output"], list(outputs.names)),
             y=([axis, "output"], outputs.y),
@@ -144,11 +190,15 @@ class Fit(Result):
 
     Attributes
     ----------
-    params : dict of float
-        Every parameter, and each start that was free. It can be passed to any call.
-    stderr : dict of float
-        For each that was free. It is infinite if the data do not determine it.
+    params : dict
+        Every parameter, and each start that was free. It can be passed to any call. One that each
+        record has of its own is a dict by label, here and in the next two.
+    stderr : dict
+        For each that was free. It is infinite if the data do not determine it, and NaN on a bound.
+    interval : dict
+        Its 95 % confidence interval, `(low, high)`, which keeps to its sign and its bounds.
     free : tuple of str
+        The name of each estimate, such as "rate" or "dose[ann]".
     cov : ndarray, shape (free, free)
     loglike, aic : float
     converged : bool
@@ -170,11 +220,49 @@ class Fit(Result):
     loglike: float
     converged: bool
     _smooth: Callable[[], Smoothed]
+    _places: tuple[tuple[str, Any], ...] = ()  # each estimate's name, and its record or None
+    _intervals: Array | None = None  # with a row for the lower ends, and one for the upper
+
+    def _named(self) -> Sequence[tuple[str, Any]]:
+        return self._places or [(name, None) for name in self.free]
+
+    def _by_name(self, values: Iterable[Any]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for (name, record), x in zip(self._named(), values, strict=True):
+            if record is None:
+                found[name] = x
+            else:
+                found.setdefault(name, {})[record] = x
+        return found
+
+    def _columns(self) -> dict[str, list[float]]:
+        """Return the table of the estimates, in the order of `free`."""
+        params = self.params
+        estimates = np.array(
+            [params[name] if x is None else params[name][x] for name, x in self._named()]
+        )
+        errors = np.sqrt(self.cov.diagonal())
+        intervals = self._intervals
+        if intervals is None:  # It was pickled before fits had any.
+            intervals = estimates + np.outer([-NORMAL_95, NORMAL_95], errors)
+        columns = {
+            "estimate": estimates,
+            "stderr": errors,
+            "low": intervals[0],
+            "high": intervals[1],
+        }
+        return {name: x.tolist() for name, x in columns.items()}
 
     @property
-    def stderr(self) -> dict[str, float]:
+    def stderr(self) -> dict[str, Any]:
         """The standard error of each estimate."""
-        return dict(zip(self.free, np.sqrt(self.cov.diagonal()).tolist(), strict=True))
+        return self._by_name(self._columns()["stderr"])
+
+    @property
+    def interval(self) -> dict[str, Any]:
+        """The 95 % confidence interval of each estimate."""
+        columns = self._columns()
+        return self._by_name(zip(columns["low"], columns["high"], strict=True))
 
     @property
     def aic(self) -> float:
@@ -206,8 +294,7 @@ class Fit(Result):
     def _dataset(self) -> "Dataset":
         names = list(self.free)
         variables: dict[str, Variable] = {
-            "estimate": (["parameter"], [self.params[name] for name in names]),
-            "stderr": (["parameter"], list(self.stderr.values())),
+            **{name: (["parameter"], x) for name, x in self._columns().items()},
             "cov": (["parameter", "other_parameter"], self.cov),
             "other_parameter": (["other_parameter"], names),
             **{name: ([], getattr(self, name)) for name in ("loglike", "aic", "converged")},
@@ -220,14 +307,14 @@ class Fit(Result):
         verdict = "converged" if self.converged else "NOT CONVERGED"
         lines = [
             f"Fit of {self.labels.name!r}: {verdict}",
-            f"{'':{width}}{'estimate':>18}{'stderr':>12}",
+            f"{'':{width}}{'estimate':>18}{'stderr':>12}{'95 % interval':>30}",
         ]
-        for name, error in self.stderr.items():
-            value = float(self.params[name])
+        for name, value, error, low, high in zip(self.free, *self._columns().values(), strict=True):
             # From 6 to 11 digits, and two more than the error leaves certain.
             precision = np.clip(np.nan_to_num(abs(value) / (error or 1)), 1e4, 1e9)
             digits = int(np.log10(precision)) + 2
-            lines.append(f"{name:{width}}{value:>#18.{digits}g}{error:>#12.4g}")
+            interval = f"[{low:.{digits - 2}g}, {high:.{digits - 2}g}]"
+            lines.append(f"{name:{width}}{value:>#18.{digits}g}{error:>#12.4g}  {interval:>28}")
         lines.append(f"{'log-likelihood':{width}}{self.loglike:>18.4f}")
         lines.append(f"{'AIC':{width}}{self.aic:>18.4f}")
         return "\n".join(lines)

@@ -1,6 +1,7 @@
 """What a result keeps of its call."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from magnusgen.runtime.module.model import Model
 from magnusgen.runtime.module.modes import Modes
@@ -16,7 +17,7 @@ class Labels(Storable):
     name: str
     states: tuple[str, ...]
     grid: tuple[tuple[str, float, int], ...]
-    params: dict[str, float | Array]
+    params: dict[str, Any]  # each a float, an array for a sweep, or a dict with one for each record
     kernels: tuple[str, ...] = ()
     walls: tuple[tuple[str, ...], ...] = ()
     # What a field's second moment is: a "spectrum", a "cov", the covariances of the "modes"

@@ -203,6 +203,16 @@ class Correlation(_LongRun):
         )
 
 
+class _OutputSpectra(dict):
+    """Says why an output has no spectrum."""
+
+    def __missing__(self, name: str) -> Array:
+        raise KeyError(
+            f"{name!r} is no output, or its gains depend on time; "
+            f"those with a spectrum are {list(self)}"
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(_LongRun):
     """The spectrum of the fluctuations in the stationary law, as `psd` returns it.
@@ -213,6 +223,8 @@ class Spectrum(_LongRun):
     density : complex ndarray, shape (frequencies, n, n)
         Entry [k, i, j] is what `scipy.signal.csd` estimates from states i and j at f[k]. A field
         has the grid's further axes, for its modes.
+    outputs : dict of ndarray, shape (frequencies,)
+        Each output's spectrum, without its error of measurement, if its gains are constant.
     period : float, or None for a constant system
 
     Examples
@@ -224,6 +236,14 @@ class Spectrum(_LongRun):
 
     f: Array
     density: Array
+    _outputs: dict[str, Array | None] | None = None
+
+    @property
+    def outputs(self) -> dict[str, Array]:
+        """Each output's spectrum, without its error of measurement."""
+        return _OutputSpectra(
+            {name: x for name, x in (self._outputs or {}).items() if x is not None}
+        )
 
     def _draw(self, ax: "Axes", states: object = None) -> None:
         if self.labels.grid:

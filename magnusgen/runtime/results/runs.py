@@ -175,6 +175,8 @@ class Moments(ResultOverTime):
         For a field with walls or coupled modes, (times, n, *grid, n, *grid).
     spectrum : ndarray, shape (times, n, n, *grid)
         For any other field, and for `statistics` on any periodic grid. A `Field` has no axes n.
+    outputs : dict of Estimate
+        Each output's `.mean` and `.std`, of shape (times,), without its error of measurement.
 
     Examples
     --------
@@ -187,6 +189,12 @@ class Moments(ResultOverTime):
     mean: Array
     std: Array
     _second: Array
+    _outputs: "dict[str, Estimate] | None" = field(default=None, kw_only=True)
+
+    @property
+    def outputs(self) -> "dict[str, Estimate]":
+        """Each output's mean and standard deviation, without its error of measurement."""
+        return self._outputs or {}
 
     @property
     def cov(self) -> Array:
@@ -227,18 +235,24 @@ class Moments(ResultOverTime):
         if self.labels.second == "modes":  # The covariance is left out if it would be huge.
             size = math.prod(self.mean.shape[-self.labels.state_axes :])
             second = self.cov if self.mean.size * size <= _LARGEST_STORED_COV else None
-        return Contents(["sweep"] if is_sweep else [], states, second, {}, {}, {})
+        lead = ["sweep"] if is_sweep else []
+        named = {
+            f"{name}_{moment}": ([*lead, "t"], getattr(law, moment))
+            for name, law in self.outputs.items()
+            for moment in ("mean", "std")
+        }
+        return Contents(lead, states, second, {}, named, {})
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Storable):
-    """An observable's sampled moments, as `statistics` returns them.
+    """An observable's sampled moments, as `statistics` returns them; or an output's.
 
     Attributes
     ----------
     mean, std : ndarray, shape (times,)
     stderr : ndarray, shape (times,)
-        The standard error of `mean`.
+        The standard error of `mean`, which is 0 if that is exact.
 
     Examples
     --------

@@ -9,6 +9,7 @@ from magnusgen.runtime.plan.continuity import require_continuity
 from magnusgen.runtime.resources.limits import bounded_blas
 from magnusgen.runtime.resources.memory import require_matrices
 from magnusgen.runtime.transitions.kernels import kernels_for
+from magnusgen.runtime.transitions.kicked import with_kicks
 from magnusgen.runtime.transitions.request import Answer, Diagnostics, Request
 from magnusgen.runtime.transitions.scalar import WORK_MATRICES
 from magnusgen.runtime.transitions.squaring import across_periods
@@ -16,6 +17,8 @@ from magnusgen.runtime.transitions.squaring import across_periods
 
 def compute_transitions(request: Request) -> Answer:
     """Answer a request: by squaring where intervals span many periods, and else by the kernels."""
+    if request.model.kicks:
+        return with_kicks(request, compute_transitions)
     with bounded_blas(request.model.size):
         return across_periods(request, run_kernels) or run_kernels(request)
 

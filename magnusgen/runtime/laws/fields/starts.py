@@ -75,7 +75,7 @@ def field_start(model: Model, values: Array, cov0: StartCovariance, t: float) ->
         cov = ModeRates(model, model.vector(values)).variance(times)[None]
     elif isinstance(cov0, str):
         cov = ModeSystem(model, values).kept_covariance(t)
-    elif cov0.ndim == 3:
+    elif np.ndim(cov0) == 3:
         cov = cov0
     elif model.coupled:
         cov = cov0[..., None]

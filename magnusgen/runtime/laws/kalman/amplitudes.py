@@ -7,8 +7,9 @@ holds the volume of that effect, which then pulls the estimate towards 0.
 import numpy as np
 
 from magnusgen.runtime.laws.kalman.filtering import FilterProblem, transitions_along
-from magnusgen.runtime.laws.kalman.likelihood import Likelihood
+from magnusgen.runtime.laws.kalman.likelihood import Likelihood, shared_part
 from magnusgen.runtime.laws.kalman.observations import observation_equation
+from magnusgen.runtime.laws.kalman.records import RecordsProblem
 from magnusgen.runtime.native.arrays import Array
 
 _READINGS_A_STATE = 16  # that are looked at
@@ -37,11 +38,15 @@ def _effects_of_start(problem: FilterProblem) -> Array:
 @np.errstate(all="ignore")
 def amplitude_warning(likelihood: Likelihood) -> str | None:
     """Return the warning for free parameters that only scale a diffuse start, if there are any."""
-    if not likelihood.problem.diffuse:
+    if not shared_part(likelihood.problem).diffuse:
         return None
-    start = likelihood.start
-    sizes = np.where((likelihood.signs != 0) | (start == 0), 1.0, np.abs(start))
-    effects = _effects_of_start(likelihood.at(np.vstack([start, start + np.diag(_CHANGE * sizes)])))
+    coordinates = likelihood.coordinates
+    start = coordinates.start
+    moves = likelihood.one_at_a_time(_CHANGE * coordinates.first_sizes(start))
+    problem = likelihood.at(np.vstack([start, start + moves]))
+    if isinstance(problem, RecordsProblem):
+        problem = problem.one(int(problem.records.lengths.argmax()))
+    effects = _effects_of_start(problem)[..., list(problem.diffuse)]
     effects /= np.linalg.norm(effects[0], axis=0).clip(1e-300)
     if not np.isfinite(effects).all():
         return None
@@ -55,7 +60,7 @@ def amplitude_warning(likelihood: Likelihood) -> str | None:
     is_amplitude = (changes > _CHANGE / 10) & (turns < _SAME_SPAN * changes)
     if not is_amplitude.any():
         return None
-    names = ", ".join(repr(x) for x in np.array(likelihood.names)[is_amplitude].tolist())
+    names = ", ".join(repr(x) for x in np.array(coordinates.names)[is_amplitude].tolist())
     return (
         f"{names} scales a state whose start is diffuse, so the likelihood favours small values, "
         "and the estimate is too low or runs to 0; put that scale on the state's noise and "

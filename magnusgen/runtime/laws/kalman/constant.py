@@ -3,13 +3,15 @@
 It takes the plain case only. Whatever is in any doubt, errors included, is left to `filtering.py`.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from magnusgen.runtime.arguments.measurements import Measurements
 from magnusgen.runtime.laws.kalman.filtering import FilterProblem
 from magnusgen.runtime.laws.starts import start_covariances, stationary_start
 from magnusgen.runtime.module.in_lanes import RoutineCodes, scalar_calls
@@ -44,6 +46,7 @@ _LEAST_SHARE = 1e-13
 _LEAST_SHARE_OF_COV0 = 1e-7
 _LEAST_VARIANCE = 1e-200
 _LARGEST_PRODUCT = 1e100  # of variances, which are multiplied so that one logarithm serves many
+_NO_RESTARTS = np.empty(0)
 
 
 class ConstantTotals(NamedTuple):
@@ -59,6 +62,7 @@ class _FilterFacts(NamedTuple):
     step: StepFacts
     outputs: int
     routines: RoutineCodes
+    has_records: bool = False
 
 
 class _Settings(NamedTuple):
@@ -156,11 +160,22 @@ def _observation_equation(facts: _FilterFacts, parameters: list[Number]) -> tupl
     return members
 
 
-def _longest_interval(before: Number, times: Memory) -> Number:
+def _time_before(facts: _FilterFacts, previous: Number, restarts: Memory, k: Index) -> Number:
+    """Return when the interval that ends on row k begins."""
+    return (
+        where(restarts[k] == restarts[k], restarts[k], previous) if facts.has_records else previous
+    )
+
+
+def _longest_interval(
+    facts: _FilterFacts, before: Number, times: Memory, restarts: Memory
+) -> Number:
     found = Variables([0.0, before])
     for k in loop(times.shape[0]):
         longest, previous = found.get()
-        found.set([maximum(longest, times[k] - previous), times[k]])
+        found.set(
+            [maximum(longest, times[k] - _time_before(facts, previous, restarts, k)), times[k]]
+        )
     return found.get()[0]
 
 
@@ -170,17 +185,21 @@ def _filter_chunk(
     values: Memory,
     states: Memory,
     times: Memory,
+    restarts: Memory,
     y: Memory,
     variances: Memory,
     room: Memory,
     residuals: Memory,
     logs: Memory,
 ) -> None:
-    """Take each row's state through the times. The last two arrays may have no columns."""
+    """Take each row's state through the times. The last two arrays may have no columns.
+
+    With records, `restarts` has the time of the start on each one's first row, and elsewhere NaN.
+    """
     settings = _Settings(*(numbers[k] for k in range(len(_Settings._fields))))
     m = facts.outputs
     entries = NonzeroEntries(PackedTransition(np.array(facts.step.nonzero)))
-    longest = _longest_interval(settings.before, times)
+    longest = _longest_interval(facts, settings.before, times, restarts)
     own_values = Memory.local(facts.step.parameters)
     for first in loop(states.shape[0], WIDTH):
         rows = [(first + lane).at_most(states.shape[0] - 1) for lane in range(WIDTH)]
@@ -207,6 +226,8 @@ def _filter_chunk(
             state.require(has_settled)
             state.set_law(limit.b, limit.Sigma)
 
+        starting_law = state.law()
+
         # The lanes share the base step, so if any is sound then every length fits the tables.
         with if_any(abs(state.sums.get()[_DEVIANCE]) < math.inf):
             transitions.tabulate(maximum(longest, settings.spacing))
@@ -214,6 +235,10 @@ def _filter_chunk(
             latest = Variables([settings.before, 0.0])  # time, and the length that `step` is for
             for k in loop(times.shape[0]):
                 previous, known_length = latest.get()
+                previous = _time_before(facts, previous, restarts, k)
+                if facts.has_records:
+                    with if_any(restarts[k] == restarts[k], likely=False):
+                        state.set_law(*starting_law)
                 is_even = (settings.spacing > 0.0) & (k.lanes() > 0.0)
                 length = where(is_even, settings.spacing, times[k] - previous)
                 with if_any(length != known_length):
@@ -263,10 +288,10 @@ def _run_chunk(
     facts: _FilterFacts, settings: _Settings, values: Array, states: Array, *arrays: Array
 ) -> None:
     """Run `_filter_chunk`, on threads if there are rows enough."""
-    times, y, variances, residuals, logs = arrays
+    times, restarts, y, variances, residuals, logs = arrays
 
     def run(rows: slice, stop: Array | None = None) -> None:
-        given = np.array(settings), values[rows], states[rows], times, y, variances
+        given = np.array(settings), values[rows], states[rows], times, restarts, y, variances
         room = room_for_tables(facts.step.size)
         run_traced(_filter_chunk, facts, WIDTH, *given, room, residuals[rows], logs[rows])
 
@@ -277,6 +302,19 @@ def _run_chunk(
         return
     tasks = min(tasks, TASKS_A_THREAD * default_threads())
     on_threads(run, chunks(len(states), math.ceil(vectors / tasks) * WIDTH), default_threads())
+
+
+def _chunks(data: Measurements, size: int) -> Iterator[tuple[slice, Array]]:
+    """Yield each chunk's rows and restarts. With records, it holds whole ones."""
+    count = len(data.times)
+    if data.firsts is None:
+        yield from ((rows, _NO_RESTARTS) for rows in chunks(count, size))
+        return
+    restarts = np.full(count, np.nan)
+    restarts[data.firsts] = data.starts
+    cuts = data.firsts[np.diff(data.firsts // size, prepend=-1) > 0].tolist()
+    for first, last in itertools.pairwise([*cuts, count]):
+        yield slice(first, last), restarts[first:last]
 
 
 def _run(
@@ -291,7 +329,7 @@ def _run(
     is_given = isinstance(problem.cov0, np.ndarray)
     settings = _Settings(
         before=problem.t0,
-        span=data.times.item(-1) - problem.t0,
+        span=data.span,
         spacing=data.spacing or 0.0,
         starts_steady=problem.starts_steady and not solved,
         most_base_steps=min(max(problem.rtol / EPS, _ALWAYS_ALLOWED_STEPS), MOST_BASE_STEPS),
@@ -301,7 +339,8 @@ def _run(
     if summarise:
         size = min(max(_CHUNK_FLOATS // (len(states) * facts.outputs), _SHORTEST_CHUNK), size)
     summaries = []
-    for rows in chunks(len(data.times), size):
+    starting_laws = states[:, _SUMS:].copy()
+    for rows, restarts in _chunks(data, size):
         times = writable(data.times[rows])
         y = data.y(rows)
         variances = data.variances(rows)
@@ -309,9 +348,11 @@ def _run(
             variances = np.zeros((1, facts.outputs))
         residuals = np.zeros((len(states), y.size if summarise else 0))
         logs = np.zeros(residuals.shape)
-        if rows.start:
+        if facts.has_records:
+            states[:, _SUMS:] = starting_laws
+        elif rows.start:
             settings = settings._replace(before=data.times.item(rows.start - 1), starts_steady=0)
-        _run_chunk(facts, settings, values, states, times, y, variances, residuals, logs)
+        _run_chunk(facts, settings, values, states, times, restarts, y, variances, residuals, logs)
         loglike = (states[:, _DEVIANCE] + states[:, _SQUARES]) * -0.5
         if np.count_nonzero(np.isfinite(loglike)) < len(loglike):
             return None
@@ -329,8 +370,10 @@ def filter_constant(
     row for each row of values, and zeros where a value is missing.
     """
     facts = _facts_of(problem.model)
-    if facts is None or problem.diffuse or problem.data.times.item(-1) == problem.t0:
+    if facts is None or problem.diffuse or isinstance(problem.cov0, tuple) or not problem.data.span:
         return None
+    if problem.data.firsts is not None:
+        facts = facts._replace(has_records=True)
     found = _run(facts, problem, summarise, solved=False)
     if found is None and problem.starts_steady:  # Doubling does not reach a very slow mode's law.
         return _run(facts, problem, summarise, solved=True)

@@ -19,7 +19,7 @@ from magnusgen.runtime.laws.kalman.states import (
     has_hidden_mixture,
     judge_start,
 )
-from magnusgen.runtime.laws.starts import start_covariances, stationary_start
+from magnusgen.runtime.laws.starts import starting_law
 from magnusgen.runtime.module.failures import overflow_error
 from magnusgen.runtime.module.matrices import PackedTransition
 from magnusgen.runtime.module.model import Model
@@ -31,15 +31,15 @@ from magnusgen.runtime.resources.limits import default_threads
 from magnusgen.runtime.resources.parallel import on_threads
 from magnusgen.runtime.transitions.report import Report
 from magnusgen.runtime.transitions.request import Request
-from magnusgen.runtime.transitions.verification import verified_transitions
+from magnusgen.runtime.transitions.verification import transitions_between, verified_transitions
 
 _CHUNK_FLOATS = 2**17  # in a chunk's transitions, so that they stay in the processor's cache
 _SHORTEST_CHUNK = 8  # times
 
 # Data of more values than the first are worth compiling a recursion for their number of states, up
 # to the second. The general one takes up the start, in chunks that grow from the third length.
-_LONG_DATA = 5000
-_LARGEST_SIZED = 6
+LONG_DATA = 5000
+LARGEST_SIZED = 6
 _FIRST_CHUNK = 32
 
 # Until the data span this share of the record, a later interval may be far longer than they are.
@@ -48,6 +48,7 @@ _SHARE_BEFORE_FOLDING = 0.01
 # The error of a pivot of the start that gets a warning, and that of an entry of S if L is constant.
 _WARNED_ERROR = 1e-3
 _ROUNDING = 1e-15
+_FAINTEST_START = 1e-90  # to which a diffuse state may decay before the first reading
 _BARELY_DETERMINED = (
     "the data barely determine the diffuse start, so errors may be taken for information on it; "
     "move the origin of time near the data, drop a state that the outputs do not reveal, or give "
@@ -64,7 +65,7 @@ class FilterProblem:
     values: Array  # of the parameters, a row for each member of a sweep
     z0: Array  # a row for each of those
     cov0: StartCovariance
-    diffuse: bool
+    diffuse: tuple[int, ...]  # the states of whose start nothing is known
     rtol: float
 
     @property
@@ -72,10 +73,15 @@ class FilterProblem:
         """Whether it starts in the stationary law."""
         return isinstance(self.cov0, str) and self.cov0 == "steady"
 
+    @property
+    def is_all_diffuse(self) -> bool:
+        """Whether nothing is known of any state's start."""
+        return len(self.diffuse) == self.model.n
+
     @cached_property
     def t0(self) -> float:
         """When the filter starts. If nothing is known, that still holds at the first reading."""
-        return self.data.first_reading() if self.diffuse else self.data.start
+        return self.data.first_reading() if self.is_all_diffuse else self.data.start
 
 
 class DataTransitions(NamedTuple):
@@ -86,19 +92,43 @@ class DataTransitions(NamedTuple):
     kernels: frozenset[str]
 
 
-def initial_state(problem: FilterProblem, t0: float) -> tuple[FilterState, Report]:
-    """Return the filter's state at t0, before any observation."""
+def _diffuse_directions(problem: FilterProblem, t0: Array | float, first: Array | float) -> Array:
+    """Return those at t0 that are, at the first reading, a unit of each diffuse state."""
+    diffuse = list(problem.diffuse)
+    directions = np.eye(problem.model.n)[diffuse]
+    if np.all(t0 >= first):
+        return directions
+    starts, ends = (np.reshape(x, (-1, 1)) for x in np.broadcast_arrays(t0, first))
+    model = problem.model.without_forcing
+    s = transitions_between(model, problem.values, starts, ends, problem.rtol).transitions.S[:, 0]
+    own = s[:, np.c_[diffuse], diffuse]
+    sizes = np.abs(own).max(-1, keepdims=True)
+    if not (
+        sizes.min() > _FAINTEST_START and np.linalg.cond(own / sizes).max() < 1 / _ROUNDING**0.5
+    ):
+        raise IntegrationError(
+            "a diffuse state decays too far between t0 and the first reading for floats to hold "
+            "it; give a later t0, or start that state 'steady'"
+        )
+    return np.linalg.inv(own).mT @ directions
+
+
+def initial_state(
+    problem: FilterProblem, t0: Array | float, first_reading: Array | None = None
+) -> tuple[FilterState, Report]:
+    """Return the filter's state at t0, before any observation. Each row may have its own times."""
     model = problem.model
     state = FilterState.empty(model.n, len(problem.values))
     start = AugmentedStart(state.start)
     state.mean[:] = problem.z0
     report = Report()
     if problem.diffuse:
-        start.A = np.eye(model.n)
-    elif problem.starts_steady:
-        state.mean[:], state.cov[:], report, _ = stationary_start(model, problem.values, t0)
-    elif isinstance(problem.cov0, str):
-        state.cov[:] = start_covariances(model, problem.values, problem.cov0, t0)
+        first = problem.data.first_reading() if first_reading is None else first_reading
+        start.A[:, list(problem.diffuse)] = _diffuse_directions(problem, t0, first)
+    if isinstance(problem.cov0, str | tuple):
+        state.mean[:], state.cov[:], report = starting_law(
+            model, problem.values, problem.z0, problem.cov0, t0
+        )
     elif problem.cov0 is not None:
         std = np.sqrt(problem.cov0.diagonal())
         sizes, axes = np.linalg.eigh(problem.cov0 / np.maximum(np.outer(std, std), 1e-300))
@@ -124,7 +154,7 @@ def transitions_along(
         index = np.where(nonempty, nonempty.cumsum() - 1, -1)
         starts = starts[nonempty]
         ends = ends[nonempty]
-    if model.constant and model.n > _LARGEST_SIZED:  # Sorting is then cheaper than an exponential.
+    if model.constant and model.n > LARGEST_SIZED:  # Sorting is then cheaper than an exponential.
         ends, index[nonempty] = np.unique(ends - starts, return_inverse=True)
         starts = np.zeros(len(ends))
     intervals = Intervals(starts, ends, np.zeros(len(ends), np.int64))
@@ -160,7 +190,9 @@ def empty_output(state: FilterState, m: int, innovations: int, states: int) -> F
     return FilterOutput(innovation, variance, is_early, FilterState.empty(n, rows, states))
 
 
-def _start_warning(problem: FilterProblem, state: FilterState, cancellation: float) -> str | None:
+def _start_warning(
+    problem: FilterProblem, state: FilterState, cancellation: float, count: int
+) -> str | None:
     """Return the warning for a diffuse start whose pivots, or their absence, may be errors.
 
     A direction that is hidden at all times is ordinary in a constant model. In another, it is more
@@ -169,7 +201,7 @@ def _start_warning(problem: FilterProblem, state: FilterState, cancellation: flo
     model = problem.model
     is_constant = has_constant_drift(model)
     error = _ROUNDING if is_constant else problem.rtol / 100
-    may_be_lost = len(problem.data.times) > model.n and not (is_constant and model.constant_outputs)
+    may_be_lost = count > model.n and not (is_constant and model.constant_outputs)
     if cancellation * error > _WARNED_ERROR or (may_be_lost and has_hidden_mixture(state)):
         return _BARELY_DETERMINED
     return None
@@ -183,7 +215,7 @@ class FilterTotals(NamedTuple):
     report: Report
 
 
-def _impossible_value(problem: FilterProblem, k: int, j: int) -> Exception:
+def impossible_value(problem: FilterProblem, k: int, j: int) -> Exception:
     return IntegrationError(
         f"the model leaves no doubt of {problem.model.outputs[j]!r} at t = "
         f"{problem.data.times[k]:.9g}, yet the data have another value there, "
@@ -205,7 +237,7 @@ def run_filter(
     m = len(model.outputs)
     state, report = initial_state(problem, t0)
     loglike = np.zeros(len(problem.values))
-    is_long = count * len(problem.values) > _LONG_DATA
+    is_long = count * len(problem.values) > LONG_DATA
     floats_a_time = len(problem.values) * (2 * model.n + 1 + m) * model.n
     size = max(_CHUNK_FLOATS // floats_a_time, _SHORTEST_CHUNK)
     even_step = None
@@ -226,10 +258,10 @@ def run_filter(
         rows, steps, observations = prepared
         times = len(steps.which)
         output = empty_output(state, m, times if take else 0, times if with_states else 0)
-        sized = is_long and model.n <= _LARGEST_SIZED
+        sized = is_long and model.n <= LARGEST_SIZED
         impossible = advance_filter(state, steps, observations, output, loglike, sized)
         if impossible >= 0:
-            raise _impossible_value(problem, rows.start + impossible // m, impossible % m)
+            raise impossible_value(problem, rows.start + impossible // m, impossible % m)
         reached = data.times.item(rows.stop - 1)
         if not all(np.isfinite(x).all() for x in (state.mean, state.cov, state.start, loglike)):
             raise overflow_error(reached)
@@ -251,8 +283,15 @@ def run_filter(
             filter_chunk(prepare(rows, None))
     else:
         on_threads(prepare, chunks(count, size, done), default_threads(), filter_chunk)
+    return with_diffuse_start(problem, state, loglike, report, count)
+
+
+def with_diffuse_start(
+    problem: FilterProblem, state: FilterState, loglike: Array, report: Report, count: int
+) -> FilterTotals:
+    """Return the totals of a pass over so many times, with what a diffuse start adds."""
     if not problem.diffuse:
         return FilterTotals(loglike, 0 * loglike, report)
     deviance, cancellation = judge_start(state)
-    report |= Report(warning=_start_warning(problem, state, cancellation))
+    report |= Report(warning=_start_warning(problem, state, cancellation, count))
     return FilterTotals(loglike - deviance / 2, -deviance / 2, report)

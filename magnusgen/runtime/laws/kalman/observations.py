@@ -37,30 +37,63 @@ class Observations(NamedTuple):
 def _evaluate(
     routine: int, p: Array, values: Array, times: Array, out: ObservationEquation
 ) -> None:
-    """Run the routine `outputs` for each row of values at each time."""
+    """Run the routine `outputs` for each row of values, at its row of times or the only one."""
     for row in range(len(values)):
         set_parameters(p, values[row])
-        for k in range(len(times)):
-            call_at(routine, (times[k], p, out.H[row, k], out.offset[row, k], out.R[row, k]))
+        own = times[min(row, len(times) - 1)]
+        for k in range(len(own)):
+            call_at(routine, (own[k], p, out.H[row, k], out.offset[row, k], out.R[row, k]))
 
 
-def observation_equation(model: Model, values: Array, times: Array) -> ObservationEquation:
-    """Return H, the offset and R for each row of values at each time."""
+def _unchecked_equation(model: Model, values: Array, times: Array) -> ObservationEquation:
+    times = np.atleast_2d(times)
     if model.constant_outputs:
-        times = times[:1]
-    shape = len(values), len(times), len(model.outputs)
+        times = times[:1, :1]
+    shape = len(values), times.shape[1], len(model.outputs)
     equation = ObservationEquation(
         np.zeros((*shape, model.n)), np.zeros(shape), np.zeros((*shape, len(model.outputs)))
     )
     model.link("outputs")
     p = model.defaults.copy()
     _evaluate(model.record.outputs, p, writable(values), writable(times), equation)
+    return equation
+
+
+def _time_at(times: Array, row: int, k: int) -> float:
+    """Return time k of a row, where all rows may share their times."""
+    return times.item(k) if times.ndim == 1 else times.item(row, k)
+
+
+@np.errstate(invalid="ignore")
+def output_law(
+    model: Model, values: Array, times: Array, mean: Array, cov: Array
+) -> tuple[Array, Array]:
+    """Return the outputs' means and standard deviations without errors, from the states' law."""
+    gains, offset, _ = _unchecked_equation(model, values, times)
+    finite_cov = np.where(np.isinf(cov), 0, cov)
+    variance = np.einsum("...ij,...jk,...ik->...i", gains, finite_cov, gains)
+    return np.einsum("...ij,...j->...i", gains, mean) + offset, np.sqrt(np.maximum(variance, 0))
+
+
+def output_spectra(model: Model, values: Array, density: Array) -> dict[str, Array]:
+    """Return the spectrum of each output whose gains are constant, from the states' spectra."""
+    gains = _unchecked_equation(model, values, np.zeros(1)).H
+    spectra = np.einsum("...ij,...jk,...ik->i...", gains, density.real, gains)
+    varying = range(len(spectra)) if model.varying_gains is None else model.varying_gains
+    kept = [i for i in range(len(spectra)) if model.constant_outputs or i not in varying]
+    return {model.outputs[i]: spectra[i] for i in kept}
+
+
+def observation_equation(model: Model, values: Array, times: Array) -> ObservationEquation:
+    """Return H, the offset and R for each row of values at each time, which may be its own."""
+    equation = _unchecked_equation(model, values, times)
     for label, member in zip(("output", "output", "R of"), equation, strict=True):
         if not np.isfinite(member).all():
-            _, k, i, *_ = np.argwhere(~np.isfinite(member))[0]
+            row, k, i, *_ = np.argwhere(~np.isfinite(member))[0]
             raise IntegrationError(
-                f"{label} {model.outputs[i]!r} is not a finite real number at t = {times[k]:.9g}; "
-                "keep the run off its poles and within its domain" + table_hint(model)
+                f"{label} {model.outputs[i]!r} is not a finite real number at "
+                f"t = {_time_at(times, row, k):.9g}; keep the run off its poles and within "
+                "its domain" + table_hint(model)
             )
     return equation
 
@@ -79,7 +112,7 @@ def _decorrelated(cov: Array, times: Array) -> tuple[Array, Array]:
         is_coupled = (below**2 > 100 * rounding[..., None] * variances[..., j + 1 :]).any(-1)
         indefinite = (pivot < -rounding) | ((pivot <= rounding) & is_coupled)
         if indefinite.any():
-            time = times[np.argwhere(indefinite)[0, 1]]
+            time = _time_at(times, *np.argwhere(indefinite)[0])
             raise ModelError(
                 f"R is not positive semidefinite at t = {time:.9g}; "
                 "correct it, or declare the parameters that are variances positive=True"
@@ -95,9 +128,15 @@ def independent_observations(
     model: Model, values: Array, data: Measurements, rows: slice
 ) -> Observations:
     """Return these rows of the data, mixed so that their errors are independent."""
-    times = data.times[rows]
-    y = data.y(rows)[None]
-    extra = data.variances(rows)
+    return observations_of(
+        model, values, data.times[rows], data.y(rows)[None], data.variances(rows)
+    )
+
+
+def observations_of(
+    model: Model, values: Array, times: Array, y: Array, extra: Array | None
+) -> Observations:
+    """Return the same for readings y with further variances, which each row may have of its own."""
     gains, offset, errors = observation_equation(model, values, times)
     if offset.any():
         y = y - offset

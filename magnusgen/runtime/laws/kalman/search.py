@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from magnusgen.errors import IntegrationError, ModelError
+from magnusgen.runtime.laws.kalman.aliases import alias_warning
+from magnusgen.runtime.laws.kalman.information import Axes, Information
 from magnusgen.runtime.laws.kalman.likelihood import Likelihood, Score
 from magnusgen.runtime.native.arrays import Array
 
@@ -24,6 +26,7 @@ _STOPPING_RISE = 1e-9
 _CONVERGED_RISE = 1e-4
 
 _FLAT = 1e-9  # an eigenvalue of the information, with its diagonal scaled to 1, that counts as 0
+_LEAST_INFORMATION = 1e-12  # that a step takes a coordinate to have, in units of its scale
 _TIED_SHARE = 1e-3  # of a coordinate in the flat directions, from which it counts as tied
 _VANISHED = 1e-5  # the information on a logarithm, once its parameter no longer matters
 _FURTHEST_LOG = 35.0  # that a logarithm may go from its start: a factor of 1e15
@@ -59,9 +62,10 @@ class Optimum(NamedTuple):
 
     point: Array
     loglike: float
-    cov: Array  # in the user's own parameters
-    converged: bool
-    warnings: list[str]
+    cov: Axes | None  # None unless the search has converged
+    undetermined: Array  # which coordinates have no standard error
+    limits: Array  # the bound that each has run to, or NaN
+    warnings: list[str]  # of what leaves it in doubt
 
 
 class _Iterate(NamedTuple):
@@ -76,7 +80,7 @@ class _Iterate(NamedTuple):
 class _Directions(NamedTuple):
     """What the data can tell at a point."""
 
-    axes: Array  # independent moves of one standard error
+    axes: Axes
     idle: Array  # which coordinates do not matter
     tied: Array  # which coordinates matter only in combination
 
@@ -88,11 +92,13 @@ def _iterate_at(likelihood: Likelihood, point: Array, steps: Array) -> _Iterate:
 
 def _rescaled(likelihood: Likelihood, point: Array, score: Score, steps: Array) -> _Iterate:
     """Return the iterate with scales and steps that suit its score, which may be found again."""
+    is_limited = likelihood.coordinates.is_limited
+    sizes = likelihood.coordinates.sizes(point)
     for attempt in range(_STEP_ATTEMPTS):
         weights = score.information.diagonal()
         stderr = np.minimum(1 / np.sqrt(np.maximum(weights, 1e-300)), 1e8 * steps)
-        scale = np.where(likelihood.signs, 1.0, np.maximum(np.abs(point), stderr))
-        least = _LEAST_DIFFERENCE * np.abs(point)
+        scale = np.minimum(np.maximum(sizes, stderr), np.where(is_limited, 1.0, np.inf))
+        least = _LEAST_DIFFERENCE * sizes
         wanted = np.clip(_DIFFERENCE * stderr, least, _LARGEST_DIFFERENCE * scale)
         unused = (weights == 0) & (attempt > 1)
         if (unused | (np.abs(np.log(wanted / steps)) < _STEP_E_FOLDS)).all():
@@ -110,75 +116,84 @@ def _directions(likelihood: Likelihood, iterate: _Iterate) -> _Directions:
     """Return the principal axes of the information, without its flat directions."""
     _, gradient, information = iterate.score
     weights = information.diagonal()
-    vanished = (likelihood.signs != 0) & (weights < _VANISHED) & (np.abs(gradient) < _VANISHED)
-    idle = vanished | (weights == 0)
+    is_limited = likelihood.coordinates.is_limited
+    idle = (is_limited & (weights < _VANISHED) & (np.abs(gradient) < _VANISHED)) | (weights == 0)
     units = np.where(idle, 0, 1 / np.sqrt(np.where(idle, 1, weights)))
-    sizes, vectors = np.linalg.eigh(information * np.outer(units, units))
-    kept = sizes >= _FLAT
-    tied = ~idle & (np.linalg.norm(vectors[:, ~kept], axis=1) > _TIED_SHARE)
-    return _Directions((vectors[:, kept] / np.sqrt(sizes[kept])).T * units, idle, tied)
+    axes, flat = information.scaled(units).axes(_FLAT)
+    tied = ~idle & (np.linalg.norm(flat.as_moves(), axis=0) > _TIED_SHARE)
+    own_units = units[len(axes.shared) :].reshape(len(axes.own), 1, axes.own.shape[2])
+    return _Directions(Axes(axes.shared * units, axes.own * own_units), idle, tied)
 
 
 def _predicted_rise(likelihood: Likelihood, iterate: _Iterate) -> float:
     """Return ½ gᵀ I⁻¹ g, by which a step of scoring would raise the log-likelihood."""
-    return float(np.sum((_directions(likelihood, iterate).axes @ iterate.score.gradient) ** 2) / 2)
+    return _directions(likelihood, iterate).axes.rise(iterate.score.gradient)
 
 
-def _trusted_move(gradient: Array, information: Array, radius: float) -> tuple[Array, float]:
+def _trusted_move(gradient: Array, information: Information, radius: float) -> tuple[Array, float]:
     """Return the best move within the radius of a quadratic model, and the rise that it promises.
 
     That is (I + λ)⁻¹ g for the least λ that fits, which Newton's method on 1/|move| finds from
     below (Nocedal and Wright, *Numerical Optimization*, section 4.3).
     """
-    sizes, axes = np.linalg.eigh(information + np.diag(_FLAT * information.diagonal()))
-    sizes = np.maximum(sizes, 1e-12)
-    slopes = gradient @ axes
+    floor = _FLAT * information.diagonal() + _LEAST_INFORMATION
     damping = 0.0
-    move = slopes / sizes
-    while (length := math.sqrt(move @ move)) > _RADIUS_SLACK * radius and length < math.inf:
-        damping += (length / radius - 1) * length**2 / (move @ (move / (sizes + damping)))
-        move = slopes / (sizes + damping)
-    return axes @ move, move @ (slopes - sizes * move / 2)
+    while True:
+        solve = information.solver(floor + damping)
+        move = solve(gradient)
+        length = math.sqrt(move @ move)
+        if not _RADIUS_SLACK * radius < length < math.inf:
+            return move, (gradient @ move + damping * length**2) / 2
+        damping += (length / radius - 1) * length**2 / abs(move @ solve(move))
 
 
 def _scoring(likelihood: Likelihood, start: _Iterate, tick: _Tick) -> _Iterate:
     """Return the best point of one round. A point that the model refuses counts as worst."""
     scale = start.scale
     best = start
-    radius = _FIRST_RADIUS
+    coordinates = likelihood.coordinates
+    unit = math.sqrt(max(len(coordinates.labels), 1))  # so that each record may move as far as one
+    radius = _FIRST_RADIUS * unit
     for _ in range(_STEPS):
         loglike, gradient, information = best.score
-        move, promise = _trusted_move(
-            gradient * scale, information * scale * scale[:, None], radius
-        )
+        move, promise = _trusted_move(gradient * scale, information.scaled(scale), radius)
         if not promise >= _STOPPING_RISE:
             break
         point = best.point + scale * move
-        if (np.abs(likelihood.signs * (point - likelihood.start)) <= _FURTHEST_LOG).all():
+        if (np.abs(point[coordinates.is_limited]) <= _FURTHEST_LOG).all():
             with suppress(*_REFUSALS):
                 found = likelihood.score(point, best.steps)
-                if found.loglike > loglike and np.isfinite(found.information).all():
+                if found.loglike > loglike and found.information.is_finite():
                     best = best._replace(point=point, score=found)
         tick(1)
         gain = (best.score.loglike - loglike) / promise
         if gain < _POOR_GAIN:
             radius = math.sqrt(move @ move) / 4
         elif gain > _GOOD_GAIN:
-            radius = min(max(radius, 2 * math.sqrt(move @ move)), _LARGEST_RADIUS)
+            radius = min(max(radius, 2 * math.sqrt(move @ move)), _LARGEST_RADIUS * unit)
     return best
 
 
-def _covariance(likelihood: Likelihood, iterate: _Iterate) -> Array | None:
+def _covariance(likelihood: Likelihood, iterate: _Iterate) -> Axes | None:
     """Return the inverse of the observed information, or None if this is no maximum."""
     axes = _directions(likelihood, iterate).axes
-    if not len(axes):
-        return np.zeros_like(iterate.score.information)
-    largest_shares = np.abs(axes / iterate.scale).max(1, keepdims=True)
-    moves = axes * np.minimum(2 * _DIFFERENCE, _DIFFERENCE / largest_shares)
+    own_scales = iterate.scale[len(axes.shared) :].reshape(len(axes.own), 1, axes.own.shape[2])
+
+    def shortened(moves: Array, scales: Array) -> Array:
+        largest_shares = np.abs(moves / scales).max(-1, keepdims=True, initial=0)
+        return moves * np.minimum(2 * _DIFFERENCE, _DIFFERENCE / largest_shares)
+
+    moves = Axes(
+        shortened(axes.shared[axes.shared.any(1)], iterate.scale), shortened(axes.own, own_scales)
+    )
+    count = len(moves.shared) + np.count_nonzero(moves.own.any(2))
+    if not count:
+        return moves
     with suppress(np.linalg.LinAlgError, *_REFUSALS):
-        factor = np.linalg.cholesky(likelihood.observed_information(iterate.point, moves))
-        half = np.linalg.solve(factor, moves)
-        return half.T @ half
+        found, _ = likelihood.observed_information(iterate.point, moves).axes(_LEAST_INFORMATION**2)
+        found = found.through(moves)
+        if np.count_nonzero(found.shared.any(1)) + np.count_nonzero(found.own.any(2)) == count:
+            return found
     return None
 
 
@@ -191,19 +206,16 @@ def _better_of(likelihood: Likelihood, iterate: _Iterate, point: Array) -> _Iter
     return iterate
 
 
-def _optimum(likelihood: Likelihood, iterate: _Iterate, cov: Array | None) -> Optimum:
-    """Return the end of a search in the user's own parameters, with what is wrong with it."""
-    _, idle, tied = _directions(likelihood, iterate)
-    converged = cov is not None and _predicted_rise(likelihood, iterate) < _CONVERGED_RISE
-    jacobian = np.where(likelihood.signs, likelihood.natural(iterate.point), 1)
-    cov = np.outer(jacobian, jacobian) * (cov if converged and cov is not None else np.nan)
+def _optimum(likelihood: Likelihood, iterate: _Iterate, cov: Axes | None) -> Optimum:
+    """Return the end of a search, with what is wrong with it."""
+    axes, idle, tied = _directions(likelihood, iterate)
+    converged = cov is not None and axes.rise(iterate.score.gradient) < _CONVERGED_RISE
     undetermined = idle | tied
-    cov[undetermined] = cov[:, undetermined] = np.nan
-    cov[undetermined, undetermined] = np.inf
-
-    def listed(chosen: Array) -> str:
-        return ", ".join(repr(name) for name, x in zip(likelihood.names, chosen, strict=True) if x)
-
+    listed = likelihood.coordinates.listed
+    # A coordinate that has run to a bound matters no more, but it still has some information.
+    has_run = idle & (iterate.score.information.diagonal() > 0)
+    limits = np.where(has_run, likelihood.coordinates.nearest_limits(iterate.point), np.nan)
+    idle = idle & np.isnan(limits)
     messages = []
     if not converged:
         messages.append(
@@ -220,13 +232,17 @@ def _optimum(likelihood: Likelihood, iterate: _Iterate, cov: Array | None) -> Op
             f"the likelihood does not depend on {listed(idle)} here, as at a bound of 0 or ∞; "
             "leave that out of free=, or start at the data's scale"
         )
-    return Optimum(iterate.point, iterate.score.loglike, cov, converged, messages)
+    if alias := alias_warning(likelihood, iterate.point):
+        messages.append(alias)
+    cov = cov if converged else None
+    return Optimum(iterate.point, iterate.score.loglike, cov, undetermined, limits, messages)
 
 
 def _local_maximum(likelihood: Likelihood, point: Array, tick: _Tick) -> Optimum:
     """Climb from a point to the nearest maximum."""
-    sizes = np.where((likelihood.signs != 0) | (point == 0), 1.0, np.abs(point))
-    iterate = _iterate_at(likelihood, point, _FIRST_DIFFERENCE * sizes)
+    iterate = _iterate_at(
+        likelihood, point, _FIRST_DIFFERENCE * likelihood.coordinates.first_sizes(point)
+    )
     for _ in range(_ROUNDS):
         before = iterate.score.loglike
         if _predicted_rise(likelihood, iterate) >= _STOPPING_RISE:
@@ -236,10 +252,12 @@ def _local_maximum(likelihood: Likelihood, point: Array, tick: _Tick) -> Optimum
         cov = _covariance(likelihood, iterate) if rise < 1 else None
         if rise < _STOPPING_RISE:
             if cov is not None:  # A last step of Newton's is too short to need a new score.
-                iterate = iterate._replace(point=iterate.point + cov @ iterate.score.gradient)
+                iterate = iterate._replace(point=iterate.point + cov.step(iterate.score.gradient))
             break
         if cov is not None:  # Scoring is slow where the model fits badly, and Newton's step is not.
-            iterate = _better_of(likelihood, iterate, iterate.point + cov @ iterate.score.gradient)
+            iterate = _better_of(
+                likelihood, iterate, iterate.point + cov.step(iterate.score.gradient)
+            )
         if iterate.score.loglike - before < (_CONVERGED_RISE if cov is None else _STOPPING_RISE):
             break
     return _optimum(likelihood, iterate, cov)
@@ -255,9 +273,9 @@ def _spread_points(dimensions: int) -> Array:
 
 def _other_starts(likelihood: Likelihood, decades: int) -> tuple[Array, Array]:
     """Return starts up to that far off, and their concentrated log-likelihoods, the best first."""
-    start = likelihood.start
-    factors = 10 ** (decades * _spread_points(len(start)))
-    points = np.where(likelihood.signs, start + np.log(factors), start * factors)
+    coordinates = likelihood.coordinates
+    factors = 10 ** (decades * _spread_points(len(coordinates.names)))
+    points = coordinates.scaled_starts(factors[:, coordinates.quantities])
 
     def rated(some: Array) -> Array:
         with suppress(*_REFUSALS):
@@ -274,11 +292,12 @@ def _other_starts(likelihood: Likelihood, decades: int) -> tuple[Array, Array]:
 @np.errstate(all="ignore")
 def maximise(likelihood: Likelihood, tick: _Tick) -> Optimum:
     """Climb from the given start; and from others, if that ends in doubt or below their rating."""
-    best = _local_maximum(likelihood, likelihood.start, tick)
+    best = _local_maximum(likelihood, likelihood.coordinates.start, tick)
     for decades in _DECADES:
         points, ratings = _other_starts(likelihood, decades)
         for point, rating in zip(points[:_RETRIES], ratings, strict=False):
-            tries_anyway = best.warnings and decades == _DECADES[0]
+            is_in_doubt = best.warnings or np.isfinite(best.limits).any()
+            tries_anyway = is_in_doubt and decades == _DECADES[0]
             if rating <= best.loglike + 1 and not tries_anyway:
                 break
             with suppress(*_REFUSALS):

@@ -1,5 +1,6 @@
 """The period that a call works with, or the reason why there is none."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,12 +44,12 @@ class Cycle:
     values: Array
     periods: Array | None  # None if nothing that matters varies
     rtol: float
-    block: slice | None = None  # some states, to be taken as if all the others were 0
+    block: Sequence[int] | None = None  # some states, to be taken as if all the others were 0
 
     @property
     def n(self) -> int:
         """The number of states that count."""
-        return len(self.model.states[self.block or slice(None)])
+        return len(self.block or self.model.states)
 
     def take(self, rows: Array | list[int]) -> "Cycle":
         """Return the cycle of some of the rows."""
@@ -59,11 +60,15 @@ class Cycle:
         """Return the transitions over these intervals."""
         tolerance = max(rtol or self.rtol, TIGHTEST_RTOL)
         answer = transitions_between(self.model, self.values, starts, ends, tolerance)
+        return answer._replace(transitions=PackedTransition(self._cut(answer.transitions.values)))
+
+    def _cut(self, packed: Array) -> Array:
+        """Return the block of two matrices and a vector that are packed together."""
         if self.block is None:
-            return answer
-        own = PackedTransition.zeros(self.n, *answer.diagnostics.shape)
-        own.S = answer.transitions.S[..., self.block, self.block]
-        return answer._replace(transitions=own)
+            return packed
+        size = packed.shape[-1]
+        rows = [*self.block, *[size + i for i in self.block], 2 * size]
+        return packed.take(rows, -2).take(self.block, -1)
 
     def across(self, shares: Array, t0: float = 0.0, rtol: float | None = None) -> Answer:
         """Return the transitions from each of these shares of the period to the next."""
@@ -76,12 +81,7 @@ class Cycle:
 
     def generators(self, times: Array) -> Generator:
         """Return the checked generator of each row at each of the times."""
-        whole = generators_at(self.model, self.values, times)
-        if self.block is None:
-            return whole
-        own = Generator.zeros(self.n, len(self.values), len(times))
-        own.L = whole.L[..., self.block, self.block]
-        return own
+        return Generator(self._cut(generators_at(self.model, self.values, times).values))
 
     def describe_row(self, row: int) -> str:
         """Say, for a message, which value of a sweep this is."""

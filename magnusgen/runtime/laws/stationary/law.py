@@ -14,6 +14,7 @@ from magnusgen.runtime.laws.systems import propagate
 from magnusgen.runtime.module.failures import noise_at
 from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.native.linalg import EPS
+from magnusgen.runtime.plan.kicks import just_before
 from magnusgen.runtime.transitions.report import Report
 
 _LARGEST_KRONECKER = 8  # states, up to which Lyapunov's equation is solved as one linear system
@@ -134,21 +135,28 @@ def stationary_law(cycle: Cycle) -> StationaryLaw:
     step = transitions[:, 0]
     mean, cov = fixed_point(step.S, step.Sigma, step.b)
     model = cycle.model
-    if model.c_may_jump:  # C is the covariance, even if it jumps within rounding of an end.
+    if (
+        model.c_may_jump and not cycle.block
+    ):  # C is the covariance, even if it jumps within rounding of an end.
         cov = np.array([noise_at(model, model.vector(row), 0.0) for row in cycle.values])
     return StationaryLaw(mean, cov, Report(kernels, warning), rtol)
 
 
 def stationary_law_at(cycle: Cycle, times: Array) -> StationaryLaw:
-    """Return the stationary law at any times, which make the second axis."""
+    """Return the stationary law at any times, which make the second axis.
+
+    Each row of values may have its own row of times.
+    """
     law = stationary_law(cycle)
     if cycle.periods is None:
-        mean = law.mean[:, None].repeat(len(times), 1)
-        return law._replace(mean=mean, cov=law.cov[:, None].repeat(len(times), 1))
-    phases = times % cycle.periods[:, None]
+        mean = law.mean[:, None].repeat(times.shape[-1], 1)
+        return law._replace(mean=mean, cov=law.cov[:, None].repeat(times.shape[-1], 1))
+    # A kick's time is known only to rounding, and the law at that time is the one before it.
+    phases = (just_before(times) if cycle.model.kicks else times) % cycle.periods[:, None]
     order = phases.argsort()
     edges = np.pad(np.take_along_axis(phases, order, 1), [(0, 0), (1, 0)])
     transitions = cycle.between(edges[:, :-1], edges[:, 1:], cycle.rtol / _TIGHTER).transitions
-    mean, cov = propagate(cycle.model, transitions, np.arange(len(times)), law.mean, law.cov)
+    model = None if cycle.block else cycle.model
+    mean, cov = propagate(model, transitions, np.arange(times.shape[-1]), law.mean, law.cov)
     as_asked = np.arange(len(mean))[:, None], order.argsort() + 1
     return law._replace(mean=mean[as_asked], cov=cov[as_asked])

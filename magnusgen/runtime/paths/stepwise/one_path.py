@@ -34,7 +34,7 @@ def _split_step(
     for rows in _whole(tables, (2, step_rows + StepWeights.shape(size)[0], size)):
         half = LinearPart(FactoredStep(rows[:step_rows]), StepWeights(rows[step_rows:]))
         if facts.normals == len(facts.flows) and not facts.drivers:
-            half.step.F = 0
+            half.step.F[:] = 0
         half.weights.P1[:, facts.forces :] = half.weights.P2[:, facts.forces :] = 0
         halves.append(half)
     times = times_inside(t, t + h, facts.has_features)

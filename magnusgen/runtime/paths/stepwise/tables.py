@@ -123,7 +123,8 @@ def tabulate_steps(
     if not model.constant or not len(index):
         return StepTables(steps, weights, report), index[::2] // 2
     used, index = np.unique(index[::2], return_inverse=True)  # Both halves are alike.
-    return StepTables(*(x.take(used.repeat(2), 1) for x in (steps, weights)), report), index
+    twice = used.repeat(2)
+    return StepTables(steps.take(twice, 1), weights.take(twice, 1), report), index
 
 
 def _tabulate_whole(

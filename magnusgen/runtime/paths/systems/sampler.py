@@ -73,8 +73,8 @@ class SystemSampler(Ensemble):
         model = self.model
         first = 0
         mesh = make_mesh(model, self.schedule, batch.values[0])
-        if model.steps_per_piece:
-            moving = model.path_feature_parameters
+        if model.steps_per_piece or model.kicks:
+            moving = None if model.kicks else model.path_feature_parameters
             columns = batch.values if moving is None else batch.values[:, list(moving)]
             for change in (np.flatnonzero(np.diff(columns, axis=0).any(1)) + 1).tolist():
                 following = make_mesh(model, self.schedule, batch.values[change])

@@ -83,7 +83,7 @@ def _patterns(facts: _WindowFacts) -> tuple[Array, Array]:
     weights.P2[:, :m] = enlarged.S[:n, n + m : n + 2 * m]
     if facts.path.flows:  # Without them, G is read in a loop.
         weights.G = step.F & bool(facts.path.barriers)
-        weights.damped = True
+        weights.damped[:] = True
     return step.values, weights.values
 
 
