@@ -1,18 +1,38 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.15
 BIN = $(VENV)/bin
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 GENERATED = oscillator langevin rotating_langevin sheared_field
 
-.PHONY: demo test test-bounds lint refresh figures bench
+.PHONY: demo test test-bounds test-versions test-oldest test-newest lint docs refresh figures bench
 
 demo: $(VENV)/.with-plot
 	$(BIN)/python examples/oscillator.py
 
 test: $(VENV)/.with-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python $(PYTEST)
 
 test-bounds:
 	NUMBA_BOUNDSCHECK=1 $(MAKE) test
+
+test-versions: test-oldest test-newest
+
+test-oldest: $(VENV)/.with-dev
+	$(BIN)/uv venv --quiet --clear --seed --python $(OLDEST_PYTHON) .venv-oldest
+	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct \
+		--requirements pyproject.toml --extra dask --extra plot --extra xarray
+	$(BIN)/uv pip install --quiet --python .venv-oldest --editable ".[test]"
+	.venv-oldest/bin/python $(PYTEST)
+
+test-newest: $(VENV)/.with-dev
+	$(BIN)/uv venv --quiet --clear --seed --python $(NEWEST_PYTHON) .venv-newest
+	$(BIN)/uv pip install --quiet --python .venv-newest --editable ".[test]"
+	.venv-newest/bin/python $(PYTEST)
+
+docs: $(VENV)/.with-dev
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

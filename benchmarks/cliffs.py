@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 import magnusgen as mg
-from timing import duration, race, ratio, table
+from timing import duration, race, table
 
 CLIFF = 3
 t, rate = mg.t, sp.Symbol("rate", positive=True)
@@ -57,7 +57,7 @@ def measure():
         for a, b in itertools.pairwise(points):
             rise = times[b] / times[a]
             if rise > CLIFF * (b / a) ** power or rise < 1 / CLIFF:
-                cliffs.append(f"{ratio(rise)} from {a:,} to {b:,}")
+                cliffs.append(f"from {a:,} to {b:,}")
         costs = "; ".join(f"{point:,}: {duration(times[point])}" for point in points)
         rows.append([name, costs, "; ".join(cliffs) or "none"])
     return table(["scan", "a call's time", "cliffs"], rows)

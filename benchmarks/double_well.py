@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 import magnusgen as mg
 import peers
-from timing import CORES, duration, race, ratio, require, seconds, table
+from timing import CORES, comparison, race, require
 
 END, PATHS, BIAS = 20.0, 2**18, 0.01
 LADDER = [20, 25, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250]
@@ -20,15 +20,15 @@ BOLTZMANN = np.divide(
 
 
 def ours():
-    warnings.simplefilter("error", mg.AccuracyWarning)
     x, v = sp.symbols("x v", real=True)
     module = mg.build(mg.System([[0, 1], [0, -1]], Q=[0, 1], force=[0, x - x**3], states=[x, v]))
 
     def run(paths, steps):
         try:
-            return module.simulate(
-                [0, 0], [END], t0=0, paths=paths, seed=0, dt=END / steps, threads=CORES
-            ).z[:, 0]
+            with warnings.catch_warnings(action="error", category=mg.AccuracyWarning):
+                return module.simulate(
+                    [0, 0], [END], t0=0, paths=paths, seed=0, dt=END / steps, threads=CORES
+                ).z[:, 0]
         except (mg.IntegrationError, mg.AccuracyWarning):
             return np.full((1, 1), np.nan)
 
@@ -64,23 +64,14 @@ def measure():
         )
     calls, found = {}, {}
     for name, run in runs.items():
-        first = seconds(lambda run=run: run(2**14, 1))
         stable = (steps for steps in LADDER if bias(run, 2**14, steps) < 0.05)
-        steps, off = next(((n, off) for n in stable if (off := bias(run, PATHS, n)) < BIAS), (0, 0))
+        steps = next((n for n in stable if bias(run, PATHS, n) < BIAS), 0)
         require(steps, name)
         calls[name] = lambda run=run, steps=steps: run(2**17, steps)
-        found[name] = [f"{END / steps:.3g}", f"{off:.1%}", f"{first:.1f} s"]
+        found[name] = f"dt = {END / steps:.3g}"
     times = race(calls)
-    rows = [
-        [
-            name,
-            *found[name],
-            duration(time / 2**17),
-            ratio(time / times["magnusgen"]),
-        ]
-        for name, time in times.items()
-    ]
-    return table(
-        ["solver", "dt", "bias of ⟨x²⟩ (± 0.2 %)", "compiling", "a path", "over magnusgen"],
-        rows,
+    own = times.pop("magnusgen") / 2**17
+    work = f"a path in a double well, {found['magnusgen']}"
+    return comparison(
+        (work, own, f"{name}, {found[name]}", time / 2**17) for name, time in times.items()
     )

@@ -9,7 +9,7 @@ from scipy.integrate import odeint, solve_ivp
 
 import oscillator
 from problems import OSCILLATOR, PROBLEMS, STIFF, error
-from timing import CORES, duration, race, ratio, require, seconds, table
+from timing import CORES, comparison, race, require
 
 jax.config.update("jax_enable_x64", True)
 TOLERANCES = 10.0 ** -np.arange(2, 13.5, 0.5)
@@ -52,7 +52,7 @@ def dop853(problem, slope, rtol, *args):
     return problem.unpacked(found.y[:, -1])
 
 
-def row(problem):
+def rows(problem):
     def ours(rtol):
         found = problem.module.moments(problem.z0, [0, problem.end], rtol=rtol)
         return found.mean[-1], found.cov[-1]
@@ -68,25 +68,18 @@ def row(problem):
     for name, solve in solvers.items():
         rtol = loosest(name, lambda rtol, solve=solve: error(solve(rtol), problem.truth))
         calls[name] = lambda solve=solve, rtol=rtol: solve(rtol)
-    own, *others, jitted = race(calls).values()
-    return [
-        problem.name,
-        *map(duration, [own, *others]),
-        ratio(min(others) / own),
-        ratio(jitted / own) if problem.model.n <= 4 else "",
-    ]
+    times = race(calls)
+    best = min(["LSODA", "DOP853"], key=times.get)
+    work = f"`moments`: {problem.name}"
+    yield work, times["magnusgen"], best, times[best]
+    if problem.model.n <= 4:
+        yield work, times["magnusgen"], "LSODA with a numba slope", times["compiled"]
 
 
-def single():
-    head = [
-        "system",
-        "magnusgen",
-        "LSODA",
-        "DOP853",
-        "the faster",
-        "LSODA with a numba slope",
-    ]
-    return table(head, map(row, PROBLEMS))
+def measure():
+    return comparison(
+        [*(row for problem in PROBLEMS for row in rows(problem)), *sweep(), stiffness()]
+    )
 
 
 def sweep():
@@ -122,43 +115,20 @@ def sweep():
             np.asarray(batched(gammas.reshape(CORES, -1), rtol)).reshape(len(gammas), -1)[checked],
         ),
     }
-    compiling, calls = seconds(lambda: solvers["diffrax"](TOLERANCES[0])), {}
+    calls = {}
     for name, solve in solvers.items():
         rtol = loosest(name, lambda rtol, solve=solve: max(map(error, solve(rtol), truths)))
         calls[name] = lambda solve=solve, rtol=rtol: solve(rtol)
     times = race(calls)
     own = times["magnusgen"]
     loop = min(times["LSODA"], times["DOP853"]) * len(gammas) / len(checked)
-    head = [
-        "magnusgen",
-        "scipy in a loop",
-        "ratio",
-        "diffrax Dopri8 under vmap",
-        "ratio",
-        "compiling diffrax",
-    ]
-    return table(
-        head,
-        [
-            [
-                duration(own),
-                duration(loop),
-                ratio(loop / own),
-                duration(times["diffrax"]),
-                ratio(times["diffrax"] / own),
-                f"{compiling:.1f} s",
-            ]
-        ],
-    )
+    work = "`moments` for 10,000 values"
+    return (work, own, "scipy in a loop", loop), (work, own, "diffrax under vmap", times["diffrax"])
 
 
 def stiffness():
     calls = {
-        k: lambda k=k: STIFF.module.moments(STIFF.z0, [0, 2], params={"k": 10.0**k})
-        for k in (2, 4, 6, 8)
+        k: lambda k=k: STIFF.module.moments(STIFF.z0, [0, 2], params={"k": 10.0**k}) for k in (4, 8)
     }
     times = race(calls)
-    return table(
-        [*(f"ratio 1e{k}" for k in times), "1e8 over 1e4"],
-        [[*map(duration, times.values()), ratio(times[8] / times[4])]],
-    )
+    return "`moments` at a stiffness of 1e8", times[8], "ours at 1e4", times[4]

@@ -10,7 +10,7 @@ import sympy as sp
 
 import magnusgen as mg
 import sheared_field as sheared
-from timing import CORES, duration, race, ratio, require, seconds, table
+from timing import CORES, comparison, duration, race, require, seconds, table
 
 
 def peak_memory(function):
@@ -70,20 +70,18 @@ def study():
 
         calls[peer] = threaded
     own, usual, lean = (time / 40 / 225 for time in race(calls).values())
+    work = "a point and step of the paper's field"
     rows = [
-        [
-            "1e8 paths of the 15×15 field",
-            f"{taken:.0f} s, in {ratio(large / small)} the memory of 1e6",
-        ],
-        [
-            "largest error of the mean; of a mode's variance",
-            f"{off:.1e} ({off / found.stderr.max():.1f} standard errors); {spread:.1e} of it",
-        ],
-        ["a grid point and step", duration(own / 1e5)],
-        ["numpy on two threads, transforming white noise", ratio(10 * usual / own)],
-        ["numpy on two threads, drawing the modes directly", ratio(10 * lean / own)],
+        (work, own / 1e5, "numpy, transforming white noise", usual / 1e4),
+        (work, own / 1e5, "numpy, drawing the modes", lean / 1e4),
     ]
-    return table(["work", "found"], rows)
+    return (
+        f"{comparison(rows)}\n\nThe paper's run of 1e8 paths takes {taken:.0f} s and "
+        f"{large / 1e6:.1f} MB, "
+        f"and 1e6 paths take {small / 1e6:.1f} MB. The mean is off by at most "
+        f"{off / found.stderr.max():.1f} standard errors, and a mode's variance by "
+        f"{spread:.1e} of itself."
+    )
 
 
 def grid_row(shape, has_walls=False):
@@ -102,7 +100,7 @@ def grid_row(shape, has_walls=False):
     def run():
         return mg.build(field).simulate(z0, times, paths=4, seed=0, threads=CORES)
 
-    first, later = seconds(run), race({0: run})[0]
+    first, later = seconds(run), race({0: run}, 1)[0]
     result, peak = peak_memory(run)
     with tempfile.TemporaryDirectory() as folder:
         size = mg.generate(field, Path(folder, "field.py")).stat().st_size
@@ -112,7 +110,7 @@ def grid_row(shape, has_walls=False):
         f"{first - later:.1f} s",
         duration(later),
         duration(later / 44 / points / np.log2(points)),
-        ratio(peak / result.z.nbytes),
+        f"{peak / result.z.nbytes:.1f}",
     ]
 
 
@@ -124,7 +122,7 @@ def grids():
         "generating and compiling",
         "4 paths, 11 outputs",
         "an output, over N log₂ N",
-        "memory over output",
+        "peak bytes for a byte of output",
     ]
     periodic = [(32, 32), (128, 128), (512, 512), (16, 16, 16), (64, 64, 64), (128, 128, 128)]
     walled = [(128, 128), (512, 512), (128, 128, 128)]

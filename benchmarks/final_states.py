@@ -9,7 +9,7 @@ import numpy as np
 
 import peers
 from problems import PROBLEMS, is_sample_of
-from timing import CORES, duration, race, ratio, require, seconds, table
+from timing import CORES, comparison, race, require, seconds
 
 PATHS, BIAS = 10**6, 1e-4
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "work_error.png"
@@ -54,9 +54,9 @@ def row(problem, ax):
         return off(problem.module.moments(problem.z0, [0, problem.end], rtol=rtol).mean[-1])
 
     require(our_bias(BIAS) < BIAS and is_sample_of(ours(), problem.truth), "magnusgen")
-    calls, scales, first = {"magnusgen": ours}, {"magnusgen": 1}, {}
+    calls, scales = {"magnusgen": ours}, {"magnusgen": 1}
     for name, (run, mean) in contenders(problem).items():
-        first[name] = seconds(lambda run=run: run(CORES, 2))
+        run(CORES, 2)  # which compiles it
         steps = fewest_steps(lambda steps, mean=mean: off(mean(steps)))
         paths = max(2**24 // (steps * problem.model.n) // 256, 1) * 256
         if name == "JiTCSDE":
@@ -80,14 +80,8 @@ def row(problem, ax):
     ax.set(title=problem.name, xlabel="bias of the mean")
     times = {name: time * scales[name] for name, time in race(calls, 3).items()}
     own = times.pop("magnusgen")
-    return [
-        problem.name,
-        duration(own),
-        *map(duration, times.values()),
-        *["no correlated noise"] * ("JiTCSDE" not in times),
-        ratio(min(times.values()) / own),
-        f"{first['diffrax ShARK']:.1f} s, {first['pyito']:.1f} s",
-    ]
+    best = min(times, key=times.get)
+    return f"a million final states: {problem.name}", own, best, times[best]
 
 
 def measure():
@@ -96,14 +90,4 @@ def measure():
     axes[0].set_ylabel("seconds for 1e6 final states")
     axes[1].legend()
     figure.savefig(PICTURE, dpi=100)
-    head = [
-        "system",
-        "magnusgen",
-        "diffrax ShARK",
-        "diffrax Euler",
-        "pyito",
-        "JiTCSDE",
-        "best peer",
-        "compiling ShARK, pyito",
-    ]
-    return table(head, rows)
+    return comparison(rows)

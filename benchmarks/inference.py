@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE, KalmanFilter
 
 import magnusgen as mg
-from timing import CORES, comparison, duration, race, ratio, require, table
+from timing import CORES, comparison, race, require
 
 POINTS, ERROR = 200_000, 0.1
 t, (x, v) = mg.t, sp.symbols("x v", real=True)
@@ -85,12 +85,7 @@ def likelihood_row(module, count, spacing, label):
 
     require(abs(ours() / by_peer(FIRST_GUESS) - 1) < 1e-8, "celerite2")
     own, other = race({"ours": ours, "peer": lambda: by_peer(FIRST_GUESS)}, 15).values()
-    return [
-        f"`loglike`, {count:,} points{label}",
-        duration(own),
-        duration(other),
-        ratio(other / own),
-    ]
+    return f"`loglike`, {count:,} points{label}", own, "celerite2", other
 
 
 def fit_row(module, count):
@@ -107,7 +102,7 @@ def fit_row(module, count):
 
     require(abs(ours() - peer()) < 1e-3, "one of the two")
     own, other = race({"ours": ours, "peer": peer}, 9).values()
-    return [f"`fit`, {count:,} points", duration(own), duration(other), ratio(other / own)]
+    return f"`fit`, {count:,} points", own, "celerite2", other
 
 
 def against_celerite():
@@ -115,7 +110,7 @@ def against_celerite():
     rows = [likelihood_row(module, count, 0.1, "") for count in (300, 2000, POINTS)]
     rows.append(likelihood_row(module, 2000, 100 * np.pi, " some 100 periods apart"))
     rows += [fit_row(module, count) for count in (300, 2000, 50_000)]
-    return table(["work", "magnusgen", "celerite2", "ratio"], rows)
+    return rows
 
 
 def measure():
@@ -131,25 +126,23 @@ def measure():
     celerite, kalman = by_celerite(short, y), by_statsmodels(still.transition(0, 0.1), even_y)
     require(abs(own() / celerite() - 1) < 1e-8, "celerite2")
     require(abs(own_even() / kalman() - 1) < 1e-6, "statsmodels")
-    rows, longer = [], ours(still, uneven)[1]
+    rows, longer = against_celerite(), ours(still, uneven)[1]
     for name, first, peer, second in (
-        ("uneven times", own, "celerite2", celerite),
-        ("even times", own_even, "statsmodels", kalman),
+        ("`loglike`, 200,000 even times", own_even, "statsmodels", kalman),
         (
-            "the modulated trap, uneven times",
+            "`loglike` of the modulated trap, 200,000 points",
             ours(trap, short)[1],
             "celerite2, unmodulated",
             celerite,
         ),
     ):
         mine, other = race({"ours": first, "peer": second}, 9).values()
-        rows.append([name, duration(mine), peer, duration(other), ratio(other / mine)])
+        rows.append((name, mine, peer, other))
     once, tenfold = race({"once": own, "tenfold": longer}).values()
-    return (
-        table(["200,000 points", "magnusgen", "peer", "its time", "ratio"], rows)
-        + f"\n\nTen times the points take {ratio(tenfold / once)} the time, and at most "
-        f"{peak(longer) / 1e6:.1f} MB beyond their input, against {peak(own) / 1e6:.1f} MB."
-    )
+    rows.append(("`loglike`, 2,000,000 points", tenfold, "ours for 200,000, times ten", 10 * once))
+    small, large = peak(own) / 1e6, peak(longer) / 1e6
+    memory = f"{small:.1f} MB for 200,000 points, and {large:.1f} MB for 2,000,000"
+    return f"{comparison(rows)}\n\nBeyond its input, `loglike` takes {memory}."
 
 
 def records():
@@ -165,7 +158,7 @@ def records():
         drift = [[0, 1], [-stiffness * (1 + modulation * sp.sin(mg.t)), -0.5]]
         params = {stiffness: 4, size: 1}
         return mg.build(
-            mg.System(drift, Q=[0, size], states=[x, v], outputs={"y": x}, R=0.1, params=params)
+            mg.System(drift, Q=[0, size], states=[x, v], outputs={"y": x}, R=0.01, params=params)
         )
 
     rows = []

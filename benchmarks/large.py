@@ -1,7 +1,5 @@
 """Large systems' `moments` against DOP853 at rtol 1e-8 on the mean and covariance equations."""
 
-import time
-
 import numpy as np
 import sympy as sp
 from scipy import sparse
@@ -11,7 +9,7 @@ from threadpoolctl import threadpool_limits
 import magnusgen as mg
 import sheared_field as sheared
 from problems import error
-from timing import CORES, duration, race, ratio, require, seconds, table
+from timing import CORES, comparison, race, require, seconds
 
 t = mg.t
 
@@ -78,22 +76,18 @@ def peer(system, z0, times, dense, threads):
     return solve
 
 
-def row(name, make, compared=True):
-    began = time.perf_counter()
-    system, z0, times = make()
+def row(name, system, z0, times):
     module = mg.build(system)
-    built, found = time.perf_counter() - began, module.moments(z0, times)
-    contenders = {"ours": lambda: module.moments(z0, times, threads=CORES)}
-    if compared:
-        ways = [peer(system, z0, times, x, threads) for x in (0, 1) for threads in (1, CORES)]
-        contenders["peer"] = min(ways, key=lambda way: seconds(lambda: way(times[-1] / 20)))
-        require(error((found.mean[-1], found.cov[-1]), contenders["peer"]()) < 1e-5, name)
-    own, *other = race(contenders, 3).values()
-    against = [duration(other[0]), ratio(other[0] / own)] if other else ["", ""]
-    return [name, ", ".join(found.kernels), f"{built:.1f} s", duration(own), *against]
+    found = module.moments(z0, times)
+    ways = [peer(system, z0, times, x, threads) for x in (0, 1) for threads in (1, CORES)]
+    best = min(ways, key=lambda way: seconds(lambda: way(times[-1] / 20)))
+    require(error((found.mean[-1], found.cov[-1]), best()) < 1e-5, name)
+    own, its = race(
+        {"ours": lambda: module.moments(z0, times, threads=CORES), "peer": best}, 3
+    ).values()
+    return f"`moments`: {name}", own, "DOP853", its
 
 
 def measure():
-    rows = [row(f"heat, n = {n}", lambda n=n: heat(n), n < 100) for n in (20, 60, 240)]
-    rows.append(row("the coupled 15×15 field", coupled_field))
-    return table(["system", "kernel", "building", "magnusgen", "DOP853", "ratio"], rows)
+    rows = [row(f"heat, {n} states", *heat(n)) for n in (20, 60)]
+    return comparison([*rows, row("the coupled 15×15 field", *coupled_field())])

@@ -42,7 +42,12 @@ def conserved_diffusion():
     require(abs(state.data.var() - 1) < 0.1, "py-pde")
     require(abs(own(64)[:, -1].var() - 1) < 0.02, "magnusgen")
     yield "conserved diffusion, one path", taken[1], "py-pde", taken["peer"]
-    yield "the same, 64 paths", taken[64], "py-pde on both cores", taken["peer"] * 64 / CORES
+    yield (
+        "conserved diffusion, 64 paths",
+        taken[64],
+        "py-pde on both cores",
+        taken["peer"] * 64 / CORES,
+    )
 
 
 def two_components():

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import magnusgen as mg
 import paul_trap
-from timing import CORES, duration, race, ratio, require, table
+from timing import CORES, comparison, race, require
 
 
 def monodromy(a, q, rtol):
@@ -46,12 +46,9 @@ def measure():
     require(np.allclose(late, settled, 1e-6, 1e-9), "magnusgen")
     times = race({end: lambda end=end: trap.moments([1, 0], [0, end]) for end in (10, 1e7)})
     ours, peer = chart(trap)
-    rows = [
-        (
-            "moments after 1e7 periods",
-            times[1e7],
-            f"{ratio(times[1e7] / times[10])} the time of 10",
-        ),
-        ("a stability chart of 300 × 300", ours, f"{ratio(peer / ours)} as fast as the loop"),
-    ]
-    return table(["work", "magnusgen", "ratio"], [(x, duration(y), z) for x, y, z in rows])
+    return comparison(
+        [
+            ("a stability chart of 300 × 300", ours, "a loop over `solve_ivp`", peer),
+            ("`moments` after 1e7 periods", times[1e7], "ours after 10", times[10]),
+        ]
+    )

@@ -13,29 +13,24 @@ from timing import CORES
 
 ROOT = Path(__file__).resolve().parents[1]
 SUITES = {
-    "throughput": ("throughput", "native"),
-    "avx2": ("throughput", "avx2"),
+    "throughput": ("throughput", "measure"),
     "final-states": ("final_states", "measure"),
+    "size": ("scaling", "measure"),
     "transitions": ("transitions", "measure"),
-    "moments": ("exact_moments", "single"),
-    "sweep": ("exact_moments", "sweep"),
-    "stiffness": ("exact_moments", "stiffness"),
+    "moments": ("exact_moments", "measure"),
     "long-runs": ("long_runs", "measure"),
     "large": ("large", "measure"),
-    "inference": ("inference", "measure"),
-    "celerite": ("inference", "against_celerite"),
-    "records": ("inference", "records"),
-    "size": ("scaling", "size"),
     "cliffs": ("cliffs", "measure"),
-    "storage": ("scaling", "storage"),
-    "start-up": ("start_up", "measure"),
+    "inference": ("inference", "measure"),
+    "records": ("inference", "records"),
     "field": ("fields", "study"),
-    "grids": ("fields", "grids"),
     "linear-fields": ("linear_fields", "measure"),
     "nonlinear-fields": ("nonlinear_fields", "measure"),
+    "grids": ("fields", "grids"),
     "stepwise": ("stepwise", "measure"),
-    "multiplicative": ("multiplicative", "measure"),
     "double-well": ("double_well", "measure"),
+    "multiplicative": ("multiplicative", "measure"),
+    "start-up": ("start_up", "measure"),
 }
 
 
@@ -57,6 +52,8 @@ def machine():
             "jitcsde",
             "py-pde",
             "exponax",
+            "celerite2",
+            "statsmodels",
         )
     )
     processor = named[1] if named else platform.processor()
@@ -90,6 +87,7 @@ def main():
     for name in chosen:
         module, function = SUITES[name]
         record(name, getattr(import_module(module), function)())
+    import_module("chart").draw()
 
 
 if __name__ == "__main__":

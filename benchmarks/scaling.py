@@ -6,7 +6,7 @@ import numpy as np
 
 import magnusgen as mg
 from problems import OSCILLATOR, chain
-from timing import CORES, duration, in_new_process, race, ratio, require, table
+from timing import CORES, comparison, in_new_process, race, require
 
 FAR_MEAN = """
 import magnusgen as mg
@@ -32,32 +32,21 @@ def chain_row(n):
     taken = race(
         {
             "all": ours,
-            "accurate": lambda: problem.module.transition(0, times[1]),
             "whole": lambda: in_numpy(z),
             "blocks": lambda: [in_numpy(z[i : i + 512]) for i in range(0, paths, 512)],
         },
         3,
     )
-    own = taken["all"] / steps
-    return [
-        n,
-        duration(taken["accurate"]),
-        duration(own / paths),
-        ratio(own / min(taken["whole"], taken["blocks"])),
-    ]
+    its = min(taken["whole"], taken["blocks"])
+    return (
+        f"a path and step: chain of {n}",
+        taken["all"] / steps / paths,
+        "numpy's products and draws",
+        its / paths,
+    )
 
 
-def size():
-    head = [
-        "states",
-        "a transition",
-        "a path and step",
-        "over numpy's products and draws",
-    ]
-    return table(head, map(chain_row, (50, 100, 200, 400)))
-
-
-def storage():
+def measure():
     module, z0, shape = OSCILLATOR.module, OSCILLATOR.z0, (250_000, 201, 2)
 
     def fill():
@@ -72,13 +61,10 @@ def storage():
             "fill": fill,
         }
     )
-    rows = [
-        [
-            "`simulate`, every output kept",
-            f"{8e-9 * np.prod(shape) / kept['ours']:.1f} GB/s",
-            f"{ratio(kept['fill'] / kept['ours'])} the rate of filling fresh memory",
-        ]
-    ]
+    rows = [chain_row(n) for n in (50, 100, 200, 400)]
+    rows.append(
+        ("`simulate`, keeping 0.8 GB", kept["ours"], "filling as much fresh memory", kept["fill"])
+    )
     times, steady = np.linspace(0, 1e4, 10**6), mg.build(mg.System([[0, 1], [-1, -1]], C=np.eye(2)))
     for name, each in [("the oscillator", module), ("a constant system", steady)]:
         taken = race(
@@ -91,21 +77,14 @@ def storage():
             3,
         )
         rows.append(
-            [
-                f"one path of 1e6 outputs, {name}",
-                duration(taken[1]),
-                f"{ratio(taken[1] / taken[128])} the time of 128 paths",
-            ]
+            (f"one path of 1e6 outputs, {name}", taken[1], "ours for 128 paths", taken[128])
         )
     _, (_, small), (variance, large) = (
         map(float, in_new_process(FAR_MEAN.format(10**k)).split()) for k in (1, 6, 9)
     )
     require(abs(variance - 1) < 5 * np.sqrt(2e-9), "magnusgen")
-    rows.append(
-        [
-            "`statistics` of 1e9 paths, mean 1e8 σ",
-            f"{large:.0f} MB, variance off by {abs(variance - 1):.0e}",
-            f"{ratio(large / small)} the memory of 1e6 paths",
-        ]
+    return (
+        f"{comparison(rows)}\n\n`statistics` takes {small:.0f} MB for 1e6 paths, "
+        f"and {large:.0f} MB for 1e9. "
+        f"With a mean of 1e8 standard deviations, their variance is off by {abs(variance - 1):.0e}."
     )
-    return table(["work", "found", "ratio"], rows)

@@ -5,8 +5,6 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from timing import in_new_process, seconds, table
 
 UNIT = """
@@ -33,7 +31,7 @@ README_CODE = "".join(re.findall(r"(?s)```python\n(.*?)```", README))
 # Each list starts from an empty cache.
 ROUNDS = [
     [
-        ("the unit: importing sympy and numba, and compiling one small kernel", UNIT),
+        ("for scale: importing sympy and numba, and compiling one small kernel", UNIT),
         ("generating a small model, and `simulate`", RUN.format("oscillator", None)),
         ("then `step`", STEP),
         ("then a field", RUN.format("sheared_field", None)),
@@ -57,9 +55,9 @@ def timed(stages):
 
 def measure():
     in_new_process("import magnusgen.emit.writing, oscillator")  # Installing writes bytecode too.
-    times = np.median([[x for stages in ROUNDS for x in timed(stages)] for _ in range(3)], 0)
+    times = [x for stages in ROUNDS for x in timed(stages)]
     labels = [label for stages in ROUNDS for label, _ in stages]
-    rows = [
-        [label, f"{x:.1f} s", f"{x / times[0]:.2f}"] for label, x in zip(labels, times, strict=True)
-    ]
-    return table(["first result", "time", "units"], rows)
+    return table(
+        ["first result", "time"],
+        [[label, f"{x:.1f} s"] for label, x in zip(labels, times, strict=True)],
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 import magnusgen as mg
-from timing import CORES, duration, race, ratio, require, table
+from timing import CORES, comparison, race, require
 
 x, v, k = sp.symbols("x v k", real=True)
 H, STEPS, PATHS = 0.01, 500, 20_000
@@ -123,7 +123,7 @@ def passages():
 def measure():
     work = {
         "one path of dx = (x − x³) dt + 0.5 dW, 3e5 steps": double_well(0.0),
-        "the same, driven by 0.3 cos t": double_well(0.3),
+        "one such path, driven by 0.3 cos t": double_well(0.3),
         "20,000 damped pendulums, 500 steps": pendulums(),
         "4,000 values of k in dx = (−kx − x³) dt + dW, 500 steps": springs(),
         "first passage of dx = −x dt + dW to 1, 20,000 paths": passages(),
@@ -134,5 +134,5 @@ def measure():
         error = expected.std() * np.sqrt(2 / expected.size)
         require(abs(found.mean() - expected.mean()) < 6 * error, "one of the two")
         own, other = race({"ours": ours, "peer": peer}, 25).values()
-        rows.append([name, duration(own), duration(other), ratio(other / own)])
-    return table(["work", "magnusgen", "numba by hand", "ratio"], rows)
+        rows.append((name, own, "numba by hand", other))
+    return comparison(rows)

@@ -1,6 +1,5 @@
 """The cost of one path and step, with every step an output."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import diffrax
@@ -13,7 +12,7 @@ from magnusgen.runtime.paths import random
 from magnusgen.runtime.paths.layout import BLOCK, ROW_STRIDE
 from magnusgen.runtime.paths.systems import normals
 from problems import PROBLEMS, is_sample_of
-from timing import CORES, duration, in_new_process, race, ratio, require, seconds, table
+from timing import CORES, comparison, race, require
 
 
 @numba.njit(nogil=True)
@@ -39,7 +38,7 @@ def generator_alone(paths, steps, n):
         list(pool.map(work, range(CORES)))
 
 
-def row(problem):
+def rows(problem):
     steps, n = problem.steps, problem.model.n
     paths, times = 2**29 // (n * steps) // 1024 * 1024, np.linspace(0, problem.end, steps + 1)
     counts = {
@@ -58,40 +57,25 @@ def row(problem):
         return problem.module.statistics(problem.z0, times, paths=paths, seed=0, threads=threads)
 
     calls = {name: lambda name=name: others[name](counts[name], steps) for name in others}
-    first = {name: seconds(call) for name, call in calls.items()}
     for name, call in calls.items():
         require(is_sample_of(call(), problem.euler_moments(steps)), name)
     found, (mean, cov) = ours(CORES), problem.truth
     require((np.abs(found.mean[-1] - mean) < 5 * found.stderr[-1]).all(), "magnusgen")
     require(np.allclose(found.std[-1] ** 2, np.diag(cov), 5 * np.sqrt(2 / paths), 0), "magnusgen")
     calls |= {"ours": lambda: ours(CORES), "one thread": lambda: ours(1)}
-    times_taken = race(calls | {"alone": lambda: generator_alone(paths, steps, n)})
+    times_taken = race(calls | {"alone": lambda: generator_alone(paths, steps, n)}, 3)
     cost = {name: time / counts[name] / steps for name, time in times_taken.items()}
-    ratios = [
-        ratio(cost[name] / cost["ours"]) for name in ("diffrax", "numba", "alone", "one thread")
+    names = {
+        "diffrax": "diffrax",
+        "numba": "numba by hand",
+        "one thread": "ours on one thread",
+        "alone": "ours, drawing its normals alone",
+    }
+    return [
+        (f"a path and step: {problem.name}", cost["ours"], peer, cost[key])
+        for key, peer in names.items()
     ]
-    compiling = ", ".join(f"{max(first[name] - times_taken[name], 0):.1f} s" for name in others)
-    return [problem.name, duration(cost["ours"]), *ratios, compiling]
 
 
-def native():
-    head = [
-        "system",
-        "a path and step",
-        "diffrax Euler",
-        "numba by hand",
-        "our Gaussians alone",
-        "one thread",
-        "compiling diffrax, numba",
-    ]
-    return table(head, map(row, PROBLEMS))
-
-
-def avx2():
-    """The same in a process whose compilers are held to AVX2."""
-    return in_new_process(
-        "import throughput; print(throughput.native())",
-        NUMBA_CPU_NAME="haswell",
-        NUMBA_CPU_FEATURES="+avx,+avx2,+fma,+bmi,+bmi2",
-        XLA_FLAGS=f"{os.environ['XLA_FLAGS']} --xla_cpu_max_isa=AVX2",
-    ).strip()
+def measure():
+    return comparison(row for problem in PROBLEMS for row in rows(problem))

@@ -1,6 +1,5 @@
 """Work that is all transitions: many gaps, sweeps and long runs."""
 
-import json
 import math
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,11 +7,8 @@ import numba
 import numpy as np
 import sympy as sp
 
-import langevin
 import magnusgen as mg
-import rotating_langevin
-from baseline import COMMIT, in_baseline
-from timing import CORES, duration, in_new_process, race, ratio, require, table
+from timing import CORES, comparison, race, require
 
 t, k = mg.t, sp.Symbol("k", positive=True)
 TRAP = mg.System(
@@ -81,7 +77,7 @@ def against_runge_kutta(label, ours, peer):
         "one of the two",
     )
     own, other = race({"ours": ours, "peer": peer}, 15).values()
-    return [label, duration(own), "RK4 in numba", duration(other), ratio(other / own)]
+    return label, own, "RK4 in numba", other
 
 
 def trap_rows():
@@ -112,46 +108,10 @@ def trap_rows():
     )
 
 
-def report_own():
-    """Print the time and a sample of the result for each piece of work. Any release can run it."""
-    trap, times, gammas = mg.build(TRAP), uneven(10**6), np.linspace(1, 3, 4000)
-
-    def sweep(example, times, values=gammas, **options):
-        module = mg.build(example.model)
-        return lambda: module.moments(example.z0, times, params={"gamma": values}, **options).cov[
-            ::97, -1
-        ]
-
-    work = {
-        "one path of the trap, 1e6 uneven outputs": lambda: trap.simulate([1, 0], times, seed=0).z[
-            0, ::9973
-        ],
-        "rotating Langevin at t = 4, 4,000 values": sweep(rotating_langevin, [0, 4]),
-        "rotating Langevin at 201 times, 500 values": sweep(
-            rotating_langevin, langevin.times, gammas[::8]
-        ),
-        "the same with `dt=0.005`": sweep(rotating_langevin, langevin.times, gammas[::8], dt=0.005),
-        "constant Langevin at t = 4, 4,000 values": sweep(langevin, [0, 4]),
-    }
-    print(json.dumps({name: [race({name: f})[name], f().tolist()] for name, f in work.items()}))
-
-
-def baseline_rows():
-    code = "import transitions; transitions.report_own()"
-    now, before = json.loads(in_new_process(code)), json.loads(in_baseline(code))
-    for name, (own, found) in now.items():
-        other, expected = before[name]
-        require(np.allclose(found, expected, 0, 1e-6 * np.abs(expected).max()), "one of the two")
-        yield [name, duration(own), f"magnusgen at {COMMIT}", duration(other), ratio(other / own)]
-
-
 def measure():
     module = mg.build(CHIRP)
     short, long = race(
         {end: lambda end=end: module.moments([1, 0], [0, end]) for end in (1e4, 1e5)}
     ).values()
-    rows = table(
-        ["work", "magnusgen", "peer", "its time", "ratio"], [*trap_rows(), *baseline_rows()]
-    )
-    chirp = f"takes {duration(short)} to t = 1e4, and {ratio(long / short)} that to 1e5"
-    return f"{rows}\n\nThe chirped Paul trap {chirp}."
+    chirp = "a chirped Paul trap to t = 1e5", long, "ours to t = 1e4, times ten", 10 * short
+    return comparison([*trap_rows(), chirp])

@@ -1,13 +1,16 @@
 """Redraw docs/images: the manual's pictures, and the studies of Jasuja and Atzberger's paper."""
 
 import re
+import subprocess
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import sympy as sp
+from PIL import Image
 
 import magnusgen as mg
 
@@ -16,7 +19,6 @@ sys.path.insert(0, str(HERE.parent / "examples"))
 
 import langevin  # noqa: E402
 import oscillator  # noqa: E402
-import paul_trap  # noqa: E402
 import rotating_langevin  # noqa: E402
 import sheared_field  # noqa: E402
 
@@ -127,10 +129,36 @@ FIGURES = {
     "accuracy_field": lambda: accuracy(sheared_field, EULER | MIDPOINT, 0.0744),
     "trajectories": trajectories,
     "field": field,
-    "paul_trap": paul_trap.figure,
 }
+
+
+def tutorial():
+    """The tutorial's own code draws them."""
+    plt.close("all")
+    exec(
+        "".join(re.findall(r"(?s)```python\n(.*?)```", (HERE / "tutorial.md").read_text("utf-8"))),
+        {},
+    )
+    for number in plt.get_fignums():
+        plt.figure(number).set_size_inches(7, 2.9)
+        plt.savefig(HERE / "images" / f"tutorial_{number}.png", dpi=100)
+
+
+def gallery():
+    """Run each example that the gallery shows, and keep its picture in 256 colours."""
+    for name in re.findall(r"images/gallery/(\w+)", (HERE / "gallery.md").read_text("utf-8")):
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(
+                [sys.executable, HERE.parent / "examples" / f"{name}.py"], cwd=folder, check=True
+            )
+            picture = Image.open(Path(folder, f"{name}.png")).convert("RGB")
+        smaller = picture.resize([2 * size // 3 for size in picture.size], Image.Resampling.LANCZOS)
+        smaller.quantize().save(HERE / "images" / "gallery" / f"{name}.png")
+
 
 if __name__ == "__main__":
     for name, draw in FIGURES.items():
         draw().savefig(HERE / "images" / f"{name}.png", dpi=100)
         print(f"docs/images/{name}.png")
+    tutorial()
+    gallery()

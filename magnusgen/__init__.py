@@ -1,4 +1,4 @@
-"""Generate fast, exact steppers for dz = L(t) z dt + f(t) dt + Q(t) dW.
+"""Fast, exact answers for stochastic equations, ordinary and partial.
 
 Names load on first use, so that importing a generated module does not import sympy.
 """

@@ -88,7 +88,7 @@ def _hint(value: object) -> str:
     with suppress(ValueError, IndexError, TypeError):
         first = np.asarray(value).flat[0]
         if isinstance(first, np.datetime64 | np.timedelta64 | date | timedelta):
-            return "; for dates, name the model's unit of time, as in time_unit='day'"
+            return "; for dates, give the model's unit, such as seconds or days: time_unit='day'"
         if any(hasattr(x, "scale_factor") for x in (first, *getattr(first, "args", ()))):
             return "; divide out its unit"
     return ""

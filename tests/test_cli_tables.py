@@ -37,7 +37,7 @@ def read(tmp_path):
     def read(lines, *flags):
         (tmp_path / "data.csv").write_text("\n".join(lines) + "\n", "utf-8")
         parsed = make_parser().parse_args(["fit", "model.py", str(tmp_path / "data.csv"), *flags])
-        times, columns = fitting.read(parsed, ["y"], [])
+        times, columns, _ = fitting.read(parsed, ["y"], [])
         return times, columns["y"]
 
     return read

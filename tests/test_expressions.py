@@ -54,7 +54,6 @@ def test_every_supported_function_has_its_value():
     "call",
     [
         sp.zeta(t),
-        sp.DiracDelta(t - 1),
         sp.LambertW(t),
         sp.airyai(t),
         sp.Function("g")(t),

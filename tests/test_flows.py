@@ -191,6 +191,12 @@ def test_a_negative_number_under_a_root_counts_as_zero_and_is_reported_if_freque
         short_rate(1, -1, 1).moments([0], [0, 1])
 
 
+@coarse
+def test_a_noise_whose_root_is_clipped_moves_nothing():
+    module = built(sp.zeros(2), [x * sp.sqrt(y), 0], [x, y])
+    assert_allclose(module.simulate([3, -1], [0, 1], seed=0, dt=0.1).z[0, -1], [3, -1])
+
+
 def test_another_function_outside_its_domain_is_named_with_the_time():
     with pytest.raises(mg.IntegrationError, match=r"log\(x\), at t = 1\.[01]"):
         built(0, sp.log(x) / 1000, f=-1).simulate([1], [0, 2], seed=0, dt=0.1)

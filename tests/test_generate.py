@@ -42,7 +42,9 @@ def test_output_passes_ruff(tmp_path):
         for i, options in enumerate(
             [{}, {"order": 6}, {"method": "euler"}, {"integrals": "quadrature"}]
         ):
-            mg.generate(importlib.import_module(name).model, tmp_path / f"{name}{i}.py", **options)
+            model = importlib.import_module(name).model
+            if not (getattr(model, "sense", None) and "method" in options):
+                mg.generate(model, tmp_path / f"{name}{i}.py", **options)
     for rules in ([], ["--select", "E,F,W,I,B"]):
         assert not subprocess.run(
             [sys.executable, "-m", "ruff", "check", "--isolated", *rules, tmp_path]

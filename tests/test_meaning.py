@@ -59,7 +59,7 @@ def test_ordinary_expressions_have_their_values():
         (RAMP.diff(t, 2), "derivative of a jump"),
         (sp.Derivative(sp.Piecewise((0, t < 1), (1, True)), t), "derivative of a jump"),
         (sp.Derivative(sp.Max(t, 1), t, 2), "derivative of a jump"),
-        (sp.SingularityFunction(t, 1, -1), "DiracDelta"),
+        (sp.SingularityFunction(t, 1, -2), "derivative of a kick"),
         (sp.Integral(sp.sin(sp.sin(s)), (s, 0, t)), "closed form"),
         (1 + sp.im(sp.acos(2 + t)), "not a finite real"),
         (sp.loggamma(t - 0.9), "not a finite real"),

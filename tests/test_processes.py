@@ -172,7 +172,8 @@ def test_a_long_wait_says_what_is_compiled_and_a_cached_call_says_nothing(cache)
     """
     first = run_python(code.format(0), MAGNUSGEN_CACHE=cache)
     assert "compiling the path sampler; this happens once" in first
-    assert run_python(code.format(60), MAGNUSGEN_CACHE=cache) == ""
+    # Where colorama is installed, numba has it reset a terminal's colours at exit.
+    assert run_python(code.format(60), MAGNUSGEN_CACHE=cache).removesuffix("\x1b[0m") == ""
 
 
 def test_one_path_of_1e9_steps_shows_progress_in_flat_memory_and_stops():

@@ -13,11 +13,12 @@ from collections import Counter
 import pytest
 
 import magnusgen as mg
+from generated import oscillator
 from magnusgen.runtime.paths.systems.kernels import BLOCK_KINDS
 from magnusgen.runtime.transitions.kernels import KERNELS
 from reference import ROOT
 
-SHARED = {"errors", "extras", "files", "labelled", "parameters", "signals"}
+SHARED = {"errors", "extras", "files", "labelled", "parameters", "signals", "time_units"}
 STAGES = [
     "native",
     "module",
@@ -107,17 +108,19 @@ def test_the_manual_says_which_kernel_takes_what(page, table):
 
 def test_every_public_name_is_in_the_manual():
     manual = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [
-        name for name in mg.__all__ if f"mg.{name}" not in manual or not getattr(mg, name)
-    ] == []
+    shown = re.findall(r"(?m)^::: .*\.(\w+)$", manual) + re.findall(r"`(?:mg\.)?(\w+)[`(]", manual)
+    assert {*mg.__all__, *oscillator.__all__} <= {*shown}
 
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    """Blocks marked `py` rather than `python` need a cluster, and are only compiled."""
+def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
+    """Blocks marked `py` rather than `python` need more, and are only compiled.
+
+    One marked `text` is what the block before it prints.
+    """
     text, variables = page.read_text("utf-8"), {}
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
@@ -126,7 +129,10 @@ def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatc
         if language in ("py", "python"):
             program = compile(code, page.name, "exec")
         if language == "python":
+            capsys.readouterr()
             exec(program, variables)
+        if language == "text":
+            assert capsys.readouterr().out.split() == code.split()
         for line in re.findall(r"(?m)^magnusgen [^#\n]*", code) if language == "sh" else ():
             subprocess.run([sys.executable, "-m", *line.split()], check=True)
     links = re.findall(r"\]\((?!https:)([^)#]+)", text)
@@ -166,7 +172,10 @@ def test_an_installed_copy_generates_and_runs(tmp_path, route):
         shutil.copy(ROOT / "examples" / "oscillator.py", tmp_path),
     )
     assert "1,000 paths" in output and (packages / "magnusgen" / "py.typed").exists()
-    if route == "wheel":  # The README goes from an equation to a spectrum and a fit.
-        readme = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"))
-        assert "converged" in run(python, "-I", "-c", "".join(readme))
+    tutorial = re.findall(
+        r"(?s)```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8")
+    )
+    assert "converged: True" in run(python, "-I", "-c", "".join(tutorial))
+    field = shutil.copy(ROOT / "examples" / "spinodal.py", tmp_path)
+    assert "grid 64×64" in run(python.with_name("magnusgen"), "run", field)
     assert str(packages) in run(python, "-I", "-c", "import magnusgen; print(magnusgen.__file__)")

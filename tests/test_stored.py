@@ -87,6 +87,8 @@ def test_the_command_line_saves_what_it_saved_in_format_1(tmp_path):
 def assert_as_stored(results, prefix, skipped=()):
     found = format2_calls.contents(results, prefix)
     with np.load(format2_calls.FOLDER / "results.npz") as stored:
+        # Laws of outputs, which format 2 did not have, may come beside what it had.
+        found = {key: x for key, x in found.items() if key in stored or ".outputs." not in key}
         assert found.keys() == {key for key in stored if f"{key}.".startswith(f"{prefix}.")}
         for key, value in found.items():
             if value.dtype.kind in "fc":  # A search stops within some 1e-5 standard errors.

@@ -59,6 +59,7 @@ def _inference() -> None:
     trap.moments(0, [0, 1e4])
     trap.floquet()
     trap.psd([1.0])
+    mg.build(mg.System(-1, sp.DiracDelta(t))).moments(0, [0, 1])
 
 
 def _paths_with_forces() -> None:
@@ -71,6 +72,8 @@ def _paths_with_forces() -> None:
         model = mg.System(drift, Q=np.eye(size), force=force, states=states, until=states[0] > 1)
         module = mg.build(model)
         module.simulate(0, [0, 50], dt=0.01, paths=9, seed=0)
+    price = mg.build(mg.System(0, Q=x, states=[x], sense="ito"))
+    price.step(np.ones(1), 0, 1, np.zeros(1), price.parameters())
     for rate in (1, 1e4):
         module = mg.build(mg.System(-k, C=1, params={k: rate}))
         module.step(np.zeros(1), 0, 1, np.zeros(1), module.parameters())

@@ -54,6 +54,11 @@ def clipped(expr: sp.Expr, roots: list[sp.Pow]) -> sp.Expr:
     return expr.replace(lambda x: x in roots, lambda x: Clipped(x.base) ** x.exp) if roots else expr
 
 
+def _all_clipped(g: VectorField, noise: MultiplicativeNoise) -> VectorField:
+    """Clip every root. That comes before any algebra, which would take (√v)² for v."""
+    return {i: clipped(x, roots_in(x, noise.states)) for i, x in g.items()}
+
+
 def _over_root(x: sp.Expr, v: sp.Symbol) -> sp.Expr | None:
     """Return c if x = c √v, and c does not depend on v."""
     c = x.xreplace({v: sp.S.One})
@@ -117,24 +122,21 @@ def _sharing_a_root(
     after = RootStep(v, c, DW, DT)
     is_resolved = c**2 * DT > _WEAK_ROOT * Clipped(v)
     increment = sp.Piecewise(((after - v) / c, is_resolved), (root * DW, True))
-    return _affine_flow(others, noise, increment, DT * (Clipped(v) + Clipped(after)) / 2)
+    return _affine_flow(
+        _all_clipped(others, noise), noise, increment, DT * (Clipped(v) + Clipped(after)) / 2
+    )
 
 
 def flow_of(name: str, g: VectorField, noise: MultiplicativeNoise, sense: str) -> Flow:
     """Return the flow of dz = g dW in that sense, which must be Itô's if g has `own_roots`."""
-    roots = [root for x in g.values() for root in roots_in(x, noise.states)]
-
-    def safe(exprs: dict) -> dict:
-        return {at: clipped(x, roots) for at, x in exprs.items()}
-
-    factors = own_roots(g, noise)
-    if factors:
+    safe = _all_clipped(g, noise)
+    if factors := _all_clipped(own_roots(g, noise), noise):
         closed = {i: RootStep(noise.states[i], c, DW, DT) for i, c in factors.items()}
         if len(factors) == 1:
             closed |= _sharing_a_root(g, noise, *factors.popitem()) or {}
-        return Flow(name, safe(g), "closed" if len(closed) == len(g) else "platen", safe(closed))
-    if solved := _affine_flow(g, noise, DW, DT if sense == "ito" else sp.S.Zero):
-        return Flow(name, safe(g), "closed", safe(solved))
-    if jacobian := _jacobian(g, noise):
-        return Flow(name, safe(g), f"{sense} series", jacobian=safe(jacobian))
-    return Flow(name, safe(g), "platen" if sense == "ito" else "runge-kutta")
+        return Flow(name, safe, "closed" if len(closed) == len(g) else "platen", closed)
+    if solved := _affine_flow(safe, noise, DW, DT if sense == "ito" else sp.S.Zero):
+        return Flow(name, safe, "closed", solved)
+    if jacobian := _jacobian(safe, noise):
+        return Flow(name, safe, f"{sense} series", jacobian=jacobian)
+    return Flow(name, safe, "platen" if sense == "ito" else "runge-kutta")

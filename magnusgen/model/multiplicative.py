@@ -61,7 +61,7 @@ def _normalised(expr: sp.Expr, states: Sequence[sp.Symbol]) -> sp.Expr:
     return sp.Add(*[product * c for product, c in collected(expr, states).items()])
 
 
-class Column(NamedTuple):
+class NoiseColumn(NamedTuple):
     """One noise's column g of Q."""
 
     name: str
@@ -79,14 +79,14 @@ class MultiplicativeNoise:
     sense: str
 
     @cached_property
-    def _all_columns(self) -> list[Column]:
-        columns = [Column(name, {}) for name in self.names]
+    def _all_columns(self) -> list[NoiseColumn]:
+        columns = [NoiseColumn(name, {}) for name in self.names]
         for (i, j), entry in Coefficient.of(self.Q.matrix).entries.items():
             columns[j].g[i] = _normalised(entry, self.states)
         return columns
 
     @cached_property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[NoiseColumn]:
         """Those that depend on the states."""
         return [column for column in self._all_columns if self.read_by(column.g)]
 

@@ -74,7 +74,7 @@ class RecordsInference:
         times = records.data.times[as_given]
         found = {}
         for name, x in parts.items():
-            x = x[:, as_given] if at is None or name == "residuals" else x
+            x = x.take(as_given, 1) if at is None or name == "residuals" else x
             found[name] = x if self.is_sweep else x[0]
         outputs = tuple(self.problem.shared.model.outputs)
         y = records.data.y(as_given)
@@ -118,8 +118,8 @@ class RecordsInference:
             for name, x in {**found, "output_mean": output_mean, "output_std": output_std}.items():
                 if name not in parts:
                     parts[name] = np.empty(shape + x.shape[2:])
-                by_record = x.reshape(shape[0], *group.rows.shape, *x.shape[2:])
-                parts[name][:, group.rows[is_real]] = by_record[:, is_real]
+                rows = x.reshape(shape[0], -1, *x.shape[2:])
+                parts[name][:, group.rows[is_real]] = rows.compress(is_real.ravel(), 1)
 
         loglike, _, report = run_records(self.problem, take, with_states=True)
         warn(report.warning)

@@ -97,9 +97,9 @@ def tone_bound(model: Model, values: Array) -> float:
     kinds = {kind for kind, _ in model.periodicity}
     if "tone" not in kinds or not len(values):
         return 0.0
-    if len(values) > 1 or "switch" in kinds:
+    if "switch" in kinds or (len(values) > 1 and (values != values[0]).any()):
         return math.inf
-    return _fastest_tone(model, values.tobytes())
+    return _fastest_tone(model, values[0].tobytes())
 
 
 def _cycles_in_period(ratios: Array) -> float:

@@ -73,21 +73,21 @@ def verified_transitions(request: Request) -> Answer:
 
 
 def transitions_between(
-    model: Model, values: Array, starts: Array, ends: Array, rtol: float
+    model: Model, values: Array, starts: Array, ends: Array, rtol: float, stop: Array | None = None
 ) -> Answer:
     """Return verified transitions over any intervals, which may differ by row or have no length."""
     intervals = Intervals.adaptive(starts, ends)
     lengths = intervals.ends - intervals.starts
     if lengths.all():
         horizon = float(lengths.max(initial=0))
-        return verified_transitions(Request(model, values, intervals, rtol, horizon))
+        return verified_transitions(Request(model, values, intervals, rtol, horizon, stop))
     shape = len(values), lengths.shape[-1]
     transitions = PackedTransition.identity(model.size, *shape)
     diagnostics = np.zeros(shape, Diagnostics.dtype)
     nonempty = np.broadcast_to(lengths > 0, shape)
     starts = np.broadcast_to(intervals.starts, shape)[nonempty][:, None]
     ends = np.broadcast_to(intervals.ends, shape)[nonempty][:, None]
-    answer = transitions_between(model, values[nonempty.nonzero()[0]], starts, ends, rtol)
+    answer = transitions_between(model, values[nonempty.nonzero()[0]], starts, ends, rtol, stop)
     transitions.values[nonempty] = answer.transitions.values[:, 0]
     diagnostics[nonempty] = answer.diagnostics[:, 0]
     return Answer(transitions, diagnostics, answer.kernels)

@@ -62,6 +62,7 @@ def _columns(model: Model, cov0: Array) -> Array:
 
 def field_start(model: Model, values: Array, cov0: StartCovariance, t: float) -> FieldStart:
     """Return the start at time t."""
+    assert not isinstance(cov0, tuple)  # Only a system may start some of its states steady.
     times = np.array([t])
     projection = ModeSystem(model, values).projection(times) if model.constraint else None
     projection = None if projection is None else projection[0]
@@ -75,7 +76,7 @@ def field_start(model: Model, values: Array, cov0: StartCovariance, t: float) ->
         cov = ModeRates(model, model.vector(values)).variance(times)[None]
     elif isinstance(cov0, str):
         cov = ModeSystem(model, values).kept_covariance(t)
-    elif np.ndim(cov0) == 3:
+    elif cov0.ndim == 3:
         cov = cov0
     elif model.coupled:
         cov = cov0[..., None]

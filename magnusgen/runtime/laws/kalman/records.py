@@ -118,7 +118,9 @@ def _alone(problem: RecordsProblem, chosen: Array, keeps: bool, with_states: boo
     return Group(chosen, rows, own, totals, _joined_outputs(outputs) if keeps else None)
 
 
-def _together(problem: RecordsProblem, chosen: Array, keeps: bool, with_states: bool) -> Group:
+def _together(
+    problem: RecordsProblem, chosen: Array, keeps: bool, with_states: bool, stop: Array | None
+) -> Group:
     """Filter some records as the rows of one sweep. A short one is padded with blank rows."""
     records = problem.records
     data = records.data
@@ -149,7 +151,7 @@ def _together(problem: RecordsProblem, chosen: Array, keeps: bool, with_states: 
     edges = np.maximum(np.column_stack([t0, times]), t0[:, None])
     skipped = int(np.array_equal(edges[:, 0], edges[:, 1]))
     answer = transitions_between(
-        model, own.values, edges[:, skipped:-1], edges[:, skipped + 1 :], own.rtol
+        model, own.values, edges[:, skipped:-1], edges[:, skipped + 1 :], own.rtol, stop
     )
     steps = DataTransitions(answer.transitions, np.arange(count) - skipped, answer.kernels)
     state, report = initial_state(own, t0, first_reading)
@@ -166,9 +168,15 @@ def _together(problem: RecordsProblem, chosen: Array, keeps: bool, with_states: 
     return Group(chosen, np.where(is_padding, -1, rows), own, totals, output if keeps else None)
 
 
-def _filtered(problem: RecordsProblem, chosen: Array, keeps: bool, with_states: bool) -> Group:
+def _filtered(
+    problem: RecordsProblem,
+    chosen: Array,
+    keeps: bool,
+    with_states: bool,
+    stop: Array | None = None,
+) -> Group:
     if len(chosen) > 1:
-        return _together(problem, chosen, keeps, with_states)
+        return _together(problem, chosen, keeps, with_states, stop)
     with naming_record(problem.records.labels[chosen.item()]):
         return _alone(problem, chosen, keeps, with_states)
 
@@ -194,7 +202,7 @@ def run_records(
 
     def work(chosen: Array, stop: Array | None) -> Group:
         with np.errstate(**handling), limited_to(Resources(1, False, None), 0):
-            return _filtered(problem, chosen, take is not None, with_states)
+            return _filtered(problem, chosen, take is not None, with_states, stop)
 
     def finish(group: Group) -> None:
         nonlocal report
