@@ -3,6 +3,7 @@ VENV ?= .venv
 OLDEST_PYTHON ?= python3.11
 NEWEST_PYTHON ?= python3.15
 BIN = $(VENV)/bin
+unexport PYTHONDONTWRITEBYTECODE  # The tests start many interpreters.
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 GENERATED = oscillator langevin rotating_langevin sheared_field
 

@@ -24,9 +24,8 @@ plugins:
       handlers:
         python:
           options:
-            docstring_style: numpy
-            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
-            docstring_section_style: list
+            docstring_style: null
+            extensions: [docs/docstrings.py]
             heading_level: 3
             members: false
             separate_signature: true
@@ -37,13 +36,14 @@ plugins:
             merge_init_into_class: true
 
 markdown_extensions:
+  - def_list
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
 
 nav:
-  - index.md
+  - Home: index.md
   - Getting started: [tutorial.md, calls.md, gallery.md]
   - Models: [equations.md, models.md, past-linear.md, multiplicative.md, fields.md, large.md]
   - Questions: [ensembles.md, long-runs.md, fitting.md]

@@ -73,7 +73,7 @@ def test_every_form_gives_the_same_fit(fit, content, flags):
     status, out, errors = fit(content, *flags)
     assert (status, errors) == (0, "")
     line = next(line for line in out.splitlines() if line.startswith("gain"))
-    assert np.allclose(np.array(line.split()[1:], float), [GAIN, STDERR], [1e-5, 1e-3], 0)
+    assert np.allclose(np.array(line.split()[1:3], float), [GAIN, STDERR], [1e-5, 1e-3], 0)
 
 
 @pytest.mark.parametrize(

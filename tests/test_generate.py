@@ -43,7 +43,8 @@ def test_output_passes_ruff(tmp_path):
             [{}, {"order": 6}, {"method": "euler"}, {"integrals": "quadrature"}]
         ):
             model = importlib.import_module(name).model
-            if not (getattr(model, "sense", None) and "method" in options):
+            has_eulers_step = isinstance(model, mg.Field) or getattr(model, "sense", "") is None
+            if has_eulers_step or "method" not in options:
                 mg.generate(model, tmp_path / f"{name}{i}.py", **options)
     for rules in ([], ["--select", "E,F,W,I,B"]):
         assert not subprocess.run(

@@ -29,6 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.simplefilter("ignore", DeprecationWarning)  # Those are between libraries.
             getattr(commands, flags.command)(flags)
         sys.stdout.flush()
     except BrokenPipeError:  # as from `| head`; the flush at exit must not fail again

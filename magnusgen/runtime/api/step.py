@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numba
@@ -78,9 +79,23 @@ def _call_python_step(which: int, *arguments: Any) -> Array:
     return _PYTHON_STEPS[which - 1](*arguments)
 
 
+@cache
+def _python_caller(dimensions: int) -> Callable[..., Array]:
+    """Return compiled code that calls a Python step. Numba may pickle it, so it holds no model."""
+    result = numba.types.Array(numba.float64, dimensions, "C")
+
+    @numba.njit
+    def call(which: int, z: Array, t: float, dt: float, xi: Array, p: Array) -> Array:
+        with numba.objmode(out=result):
+            out = _call_python_step(which, z, t, dt, xi, p)
+        return out
+
+    return call
+
+
 def through_interpreter(for_python: StepFunction, dimensions: int) -> StepFunction:
     """Return a step for numba that calls Python's. A field needs that, as numba has no FFT."""
-    result = numba.types.Array(numba.float64, dimensions, "C")
+    call = _python_caller(dimensions)
 
     def register() -> list[tuple[Any, int]]:
         _PYTHON_STEPS.append(for_python)
@@ -90,8 +105,6 @@ def through_interpreter(for_python: StepFunction, dimensions: int) -> StepFuncti
 
     def step(z: Array, t: float, dt: float, xi: Array, p: Array) -> Array:
         (which,) = registered()
-        with numba.objmode(out=result):
-            out = _call_python_step(which, z, t, dt, xi, p)
-        return out
+        return call(which, z, t, dt, xi, p)
 
     return step
