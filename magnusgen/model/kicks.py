@@ -51,15 +51,19 @@ def _read(kick: sp.Expr, sizes: dict[int, sp.Expr]) -> Kick:
     signal = None
     if isinstance(kick, Impulses):
         signal, argument = kick.args
-        kind, spacing = "table", sp.S.One
+        kind = "table"
+        spacing = sp.S.One
     elif len(kick.args) > 1 and kick.args[1]:
         raise ModelError(f"f holds {kick}, the derivative of a kick; kick the next state instead")
     else:
-        kind, spacing, argument = "once", sp.S.Zero, kick.args[0]
+        kind = "once"
+        spacing = sp.S.Zero
+        argument = kick.args[0]
         shift, varying = argument.as_independent(t, as_Add=True)
         factor, rest = varying.as_independent(t, as_Add=False)  # Sympy takes it out of a Mod.
         if isinstance(rest, sp.Mod) and not rest.args[1].has(t):
-            kind, spacing = "train", factor * rest.args[1]
+            kind = "train"
+            spacing = factor * rest.args[1]
             argument = factor * rest.args[0] + shift
     offset, rate = _straight_line(argument, kick)
     if signal and not rate.is_positive:

@@ -9,10 +9,10 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from magnusgen.errors import ModelError
-from magnusgen.labelled import by_name, is_table, name_of
+from magnusgen.labelled import is_table, name_of
 from magnusgen.model import frames
 from magnusgen.model.base import Definition
-from magnusgen.model.coefficients import Bind, Coefficient, read
+from magnusgen.model.coefficients import Coefficient, read
 from magnusgen.model.kicks import Kick, refuse_kicks, split_kicks
 from magnusgen.model.multiplicative import ASK_FOR_SENSE, MultiplicativeNoise, checked_sense
 from magnusgen.model.noise import require_possible, symmetrised
@@ -20,11 +20,12 @@ from magnusgen.model.nonlinear import read_observables, read_until
 from magnusgen.model.outputs import Affine, affine, read_errors, read_outputs
 from magnusgen.model.scope import Scope
 from magnusgen.model.symbols import GENERIC_VALUE, t
+from magnusgen.model.system_arguments import in_state_order, listed, read_noise, read_vector
 from magnusgen.model.tables import Signal
-from magnusgen.parameters import Parameter, mended_covariance
+from magnusgen.parameters import Parameter
 
 _LINEAR = "L, f and the noise depend on t and the parameters only; put nonlinear drift in force="
-_ADDITIVE = "that is multiplicative noise; give it as Q, with sense='ito' or 'stratonovich'"
+_ONLY_IN_Q = "that is multiplicative noise; give it as Q, with sense='ito' or 'stratonovich'"
 _ERRORS = "the errors of measurement may depend on t and the parameters only"
 DISPLAYED = 12  # Larger matrices are not written out.
 
@@ -125,9 +126,9 @@ class System(Definition):
         states = None if states is None else listed(states)
         scope = Scope(params, states or (), "state")
         names = [state.name for state in scope.variables()]
-        L = _named(L, names, "L")
-        f = _named(f, names, "f")
-        force = _named(force, names, "force")
+        L = in_state_order(L, names, "L")
+        f = in_state_order(f, names, "f")
+        force = in_state_order(force, names, "force")
         linear = partial(scope.bind, variables=_LINEAR)
         free = partial(scope.bind, variables=None)
         drift = read(L, "L", linear)
@@ -137,12 +138,18 @@ class System(Definition):
             raise ModelError(f"L has shape {drift.shape}; it must be square, a row for each state")
         if states is not None and len(states) != n:
             raise ModelError(f"states has {len(states)} names and L {n} rows; name each once")
-        refusal = _ADDITIVE if kind != "Q" else None if sense else f"that is {ASK_FOR_SENSE}"
+        refusal: str | None = _ONLY_IN_Q  # why the noise may not hold the states
+        if kind == "Q":
+            refusal = None if sense else f"that is {ASK_FOR_SENSE}"
         bind_noise = partial(scope.bind, variables=refusal)
-        noise = _noise(_named(given[kind], names, kind), kind, n, bind_noise) if given else None
+        noise = (
+            read_noise(in_state_order(given[kind], names, kind), kind, n, bind_noise)
+            if given
+            else None
+        )
         if noise and any(noise.has(state) for state in scope.variables()):
             nonlinear = True
-        forcing = _vector(f, "f", n, linear)
+        forcing = read_vector(f, "f", n, linear)
         smooth, kicks = split_kicks(forcing)
         measured = read_outputs(outputs, free)
         errors = read_errors(R, list(measured), partial(scope.bind, variables=_ERRORS))
@@ -156,7 +163,7 @@ class System(Definition):
             _given_forcing=forcing if kicks else None,
             _noise=Coefficient((n, 0)) if noise is None else noise,
             _noise_kind=kind,
-            _force=_vector(force, "force", n, free),
+            _force=read_vector(force, "force", n, free),
             _observables=read_observables(observables, free),
             until=read_until(until, free),
             states=scope.variables() or tuple(sp.Dummy(f"z{i}", real=True) for i in range(n)),
@@ -364,41 +371,3 @@ class System(Definition):
     def __repr__(self) -> str:
         noise = "no noise" if self._noise_kind == "none" else f"noise from {self._noise_kind}"
         return f"<System {self.name!r}: n = {self.n}, {noise}, params {dict(self.params)}>"
-
-
-def listed(states: Any) -> list[Any]:
-    """Return the states as a list, whether they came as one, a sequence or a matrix."""
-    if isinstance(states, sp.MatrixExpr):
-        return list(states.as_explicit())
-    if isinstance(states, str | sp.Expr):
-        return [states]
-    if isinstance(states, set | frozenset) or not (
-        states is None or sp.utilities.iterables.iterable(states)
-    ):
-        raise ModelError(f"states must be a list of names or symbols, in order, not {states!r:.60}")
-    return [] if states is None else list(states)
-
-
-def _named(value: Any, names: list[str], label: str) -> Any:
-    """A dict may leave out the states whose entry is zero."""
-    if isinstance(value, Mapping):
-        value = dict.fromkeys(names, 0) | {name_of(key): x for key, x in value.items()}
-    try:
-        return by_name(value, names, label, (0, 1) if label in ("L", "C", "QQT") else (0,))
-    except ValueError as error:
-        raise ModelError(str(error)) from None
-
-
-def _vector(value: Any, label: str, n: int, bind: Bind) -> Coefficient:
-    vector = Coefficient((n, 1)) if value is None else read(value, label, bind, vector=True)
-    if vector.shape != (n, 1):
-        raise ModelError(f"{label} has shape {vector.shape}; expected {n} entries, one a state")
-    return vector
-
-
-def _noise(value: Any, kind: str, n: int, bind: Bind) -> Coefficient:
-    noise = read(value if kind == "Q" else mended_covariance(value), kind, bind)
-    if noise.shape[0] != n or (kind != "Q" and noise.shape[1] != n):
-        expected = f"{n} rows, one a state" if kind == "Q" else f"({n}, {n}), as L has"
-        raise ModelError(f"{kind} has shape {noise.shape}; expected {expected}; see sympy.diag")
-    return noise

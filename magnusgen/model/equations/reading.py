@@ -22,7 +22,8 @@ from magnusgen.model.multiplicative import checked_sense
 from magnusgen.model.operators import differentiated
 from magnusgen.model.scope import Scope
 from magnusgen.model.symbols import GENERIC_VALUE
-from magnusgen.model.system import System, listed
+from magnusgen.model.system import System
+from magnusgen.model.system_arguments import listed
 
 Translate = Callable[[Any, str], Any]
 

@@ -22,7 +22,7 @@ from magnusgen.model.fields.partials import (
     terms_of,
 )
 from magnusgen.model.symbols import t
-from magnusgen.model.system import listed
+from magnusgen.model.system_arguments import listed
 from magnusgen.model.terms import Terms
 
 

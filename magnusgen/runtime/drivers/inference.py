@@ -47,7 +47,7 @@ from magnusgen.runtime.results.runs import standard_deviations
 from magnusgen.runtime.transitions.report import Report
 
 # About as many n×n matrices are held for each time: by the filter, and by the smoother.
-_FILTER_MATRICES = 6
+FILTER_MATRICES = 6
 _SMOOTHER_MATRICES = 24
 
 
@@ -108,7 +108,7 @@ class Inference:
 
     def _filter_pass(self, with_states: bool) -> _FilterPass:
         problem = self.problem
-        matrices = _FILTER_MATRICES if with_states else _SMOOTHER_MATRICES
+        matrices = FILTER_MATRICES if with_states else _SMOOTHER_MATRICES
         count = len(problem.values) * len(problem.data.times) * matrices
         require_matrices(count, problem.model.n + 1, "the states")
         parts = []

@@ -7,22 +7,17 @@ from magnusgen.runtime.native.arrays import Array
 from magnusgen.runtime.results.runs import Estimate
 
 
-def _named(model: Model, mean: Array, std: Array, paths: float = np.inf) -> dict[str, Estimate]:
-    """Return each output's moments by name, from arrays whose last axis runs over the outputs."""
-    return {
-        name: Estimate(mean[..., i], std[..., i], std[..., i] / np.sqrt(paths))
-        for i, name in enumerate(model.outputs)
-    }
-
-
 def output_moments(
     model: Model, values: Array, times: Array, mean: Array, cov: Array, paths: float = np.inf
 ) -> dict[str, Estimate] | None:
-    """Return them from the states' moments, which have a leading axis if this is a sweep."""
+    """Return each output's moments by name, from the states'. A sweep has a leading axis."""
     if not model.outputs:
         return None
     from magnusgen.runtime.laws.kalman.observations import output_law
 
     rows = slice(None) if mean.ndim > 2 else 0
-    output_mean, output_std = output_law(model, values, times, mean, cov)
-    return _named(model, output_mean[rows], output_std[rows], paths)
+    means, stds = (x[rows] for x in output_law(model, values, times, mean, cov))
+    return {
+        name: Estimate(means[..., i], stds[..., i], stds[..., i] / np.sqrt(paths))
+        for i, name in enumerate(model.outputs)
+    }

@@ -11,7 +11,7 @@ from magnusgen.runtime.arguments.records import checked_records, own_values, rec
 from magnusgen.runtime.arguments.scalars import Seed, checked_seed, checked_sequence
 from magnusgen.runtime.arguments.values import require_no_sweep
 from magnusgen.runtime.drivers.fitting import best_fit, labels_of
-from magnusgen.runtime.drivers.inference import Inference
+from magnusgen.runtime.drivers.inference import FILTER_MATRICES, Inference
 from magnusgen.runtime.drivers.warnings import warn
 from magnusgen.runtime.laws.kalman.likelihood import total_loglike
 from magnusgen.runtime.laws.kalman.observations import output_law
@@ -24,8 +24,6 @@ from magnusgen.runtime.resources.memory import require_matrices
 from magnusgen.runtime.results.fits import Filtered, Fit, OutputComparison, Smoothed
 from magnusgen.runtime.results.runs import standard_deviations
 from magnusgen.runtime.transitions.report import Report
-
-_FILTER_MATRICES = 6  # About as many n×n matrices are held for each row.
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ class RecordsInference:
         """Return the states given each record's data so far."""
         shared = self.problem.shared
         shape = len(shared.values), len(shared.data.times)
-        require_matrices(shape[0] * shape[1] * _FILTER_MATRICES, shared.model.n + 1, "the states")
+        require_matrices(shape[0] * shape[1] * FILTER_MATRICES, shared.model.n + 1, "the states")
         parts: dict[str, Array] = {}
 
         def take(group: Group) -> None:

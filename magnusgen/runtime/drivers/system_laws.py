@@ -97,7 +97,8 @@ def system_moments(call: Call) -> Moments:
     mean, cov, report = (_multiplicative_moments if model.flows else _gaussian_moments)(call)
     kept = slice(None) if call.batched else 0, schedule.outputs
     labels = Labels.of(model, call.values, report)
-    mean, cov = mean[kept], cov[kept]
+    mean = mean[kept]
+    cov = cov[kept]
     outputs = output_moments(model, call.values, schedule.times, mean, cov)
     return Moments(labels, schedule.times, mean, standard_deviations(cov), cov, _outputs=outputs)
 

@@ -71,9 +71,12 @@ class Filtered(Moments):
     @property
     def outputs(self) -> dict[str, Estimate]:
         """Each output's mean and standard deviation, without its error of measurement."""
-        names, mean, std = self._compared.names, self._compared.mean, self._compared.std
-        exact = np.zeros(mean.shape[:-1])
-        return {name: Estimate(mean[..., j], std[..., j], exact) for j, name in enumerate(names)}
+        laws = self._compared
+        exact = np.zeros(laws.mean.shape[:-1])
+        return {
+            name: Estimate(laws.mean[..., j], laws.std[..., j], exact)
+            for j, name in enumerate(laws.names)
+        }
 
     def _by_record(self) -> Iterator[tuple[Any, Array, Array]]:
         """Yield each record's label, its rows of the data, and its own rows by time."""

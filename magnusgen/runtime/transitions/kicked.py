@@ -63,7 +63,8 @@ def _repeated(period: PackedTransition, counts: Array) -> Array:
     total = np.zeros_like(b)
     while counts.any():
         total = np.where((counts % 2 == 1)[:, None, None], s @ total + b, total)
-        s, b = s @ s, s @ b + b
+        b = s @ b + b
+        s = s @ s
         counts = counts // 2
     return total[..., 0]
 

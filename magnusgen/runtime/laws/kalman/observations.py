@@ -1,4 +1,4 @@
-"""The outputs y = H z + offset + N(0, R) as arrays, and as observations with independent errors."""
+"""The outputs y = H z + offset + N(0, R) as arrays: their laws, and their observations."""
 
 from typing import NamedTuple
 

@@ -59,16 +59,9 @@ def additive_move(
     return Move(z, correction)
 
 
-def _half_step(
-    routines: PathRoutines,
-    part: LinearPart,
-    times: tuple[Number, Number],
-    old: Array,
-    xi: TracedVector,
-) -> Move:
-    """Take an additive step, whose error must not push a square-root state below 0."""
-    move = additive_move(routines, part, times, old, xi)
-    for i, drift in routines.entries("drift_at_zero", times[0], old).items():
+def _without_overshoot(routines: PathRoutines, t: Number, old: Array, move: Move) -> Move:
+    """Put back at 0 a square-root state that only the error of an additive step took below it."""
+    for i, drift in routines.entries("drift_at_zero", t, old).items():
         has_overshot = (move.z[i] < 0.0) & (old[i] >= 0.0) & (drift >= 0.0)
         move.z[i] = where(has_overshot, 0.0, move.z[i])
     return move._replace(z=each(as_lanes, move.z))
@@ -86,7 +79,8 @@ def _driven_move(
     z = np.append(old, np.zeros(routines.facts.drivers, object))
     for k, half in enumerate(halves):
         z = additive_move(routines, half, (t, t), z, xi[k * len(z) :]).z
-    z, increments = z[:n], z[n:]
+    increments = z[n:]
+    z = z[:n]
     for (name, rule, _), dw in zip(routines.facts.flows, increments, strict=True):
         z = follow_flow(routines, name, rule, t, z, dw, 0)
     return Move(z, np.zeros(n, object))
@@ -106,19 +100,23 @@ def split_move(
     if facts.drivers:
         return _driven_move(routines, halves, middle, old, xi)
     additive = xi[len(facts.flows) :]
-    first = _half_step(routines, halves[0], (times[0], middle), old, additive)
+    first = additive_move(routines, halves[0], (times[0], middle), old, additive)
+    first = _without_overshoot(routines, times[0], old, first)
     z = first.z
-    eulers_kick = np.zeros(len(z), object)
+    euler_increment = np.zeros(len(z), object)
     for (name, rule, share), normal in zip(facts.flows, xi, strict=False):
         dw = sqrt(h * share) * normal
         z = follow_flow(routines, name, rule, middle, z, dw, h * share)
-        eulers_kick = eulers_kick + noise_of(routines, name, times[0], old) * dw
-    second = _half_step(routines, halves[1], (middle, times[1]), z, additive[len(z) :])
+        euler_increment = euler_increment + noise_of(routines, name, times[0], old) * dw
+    second = additive_move(routines, halves[1], (middle, times[1]), z, additive[len(z) :])
+    second = _without_overshoot(routines, middle, z, second)
     if facts.exact_paths:
         return second
-    kick = z - first.z
-    beyond_euler = _plus_product(np.zeros(len(z), object), halves[1].step.S, kick - eulers_kick)
-    noise_error = beyond_euler * beyond_euler + kick * kick * halves[1].weights.damped
+    increment = z - first.z
+    beyond_euler = _plus_product(
+        np.zeros(len(z), object), halves[1].step.S, increment - euler_increment
+    )
+    noise_error = beyond_euler * beyond_euler + increment * increment * halves[1].weights.damped
     return Move(second.z, first.correction + second.correction, noise_error)
 
 

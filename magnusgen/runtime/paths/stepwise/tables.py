@@ -100,7 +100,7 @@ def _add_bridges(model: Model, values: Array, intervals: Intervals, weights: Ste
 
 
 def _lost_to_damping(half_step: Array) -> Array:
-    """Return the share of a kick's variance that each state lacks, for a stack of S."""
+    """Return the share of a flow's variance that each state lacks, for a stack of S."""
     kept = np.abs(half_step.diagonal(0, -2, -1)).clip(1e-300)
     e_folds = np.maximum(-2 * np.log(kept), _NEGLIGIBLE_DAMPING)
     lost = -np.expm1(-2 * e_folds) / (2 * e_folds) - np.exp(-e_folds)

@@ -31,8 +31,8 @@ CLIPPED_STEPS = 4  # in its first row, how many steps have ended with a negative
 def row_groups(model: Model) -> int:
     """Return how many groups of rows the model's state has."""
     if model.radicands:
-        return 5
-    return 4 if model.forced or model.integrands or model.flows else 1
+        return CLIPPED_STEPS + 1
+    return SQUARED_MOVES + 1 if model.forced or model.integrands or model.flows else 1
 
 
 @record

@@ -22,7 +22,7 @@ class StepWeights(Packed):
     P1: Matrix  # ∫ S(end, s) ds
     P2: Matrix  # ∫ S(end, s) (s − t)/h ds
     G: Matrix  # G Gᵀ = h Q Qᵀ, the noise of the Brownian bridge across the step
-    damped: Vector  # how much a squared kick counts as an error, since the drift damps its state
+    damped: Vector  # the weight of a flow's squared increment in the error, as drift damps it
 
 
 class StepTables(NamedTuple):
